@@ -1,29 +1,23 @@
 //! The services for clients. Wire types become domain types here, once.
 
 mod consensus;
+mod health;
 mod log;
 mod pipeline;
+mod routes;
 
 use std::sync::Arc;
 
-use anyhow::Result;
 use asymbft_common::telemetry::trace_id;
-use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
-use asymbft_proto::v1::log_service_server::LogServiceServer;
-use asymbft_proto::{CLIENT_DESCRIPTORS, v1};
+use asymbft_proto::v1;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tonic::Status;
-use tonic::service::Routes;
 
+pub(crate) use self::routes::routes;
 use crate::engine::{Answer, Durable, Handle, Input, Work, stopping};
 use crate::node::Node;
 use crate::store::{Committed, Decided};
-
-/// The largest request. It lies above the largest entry, so that one can be refused by name.
-const MAX_REQUEST_BYTES: usize = 4 << 20;
-/// The largest request of the consensus service, whose only long field is a topic.
-const MAX_CONSENSUS_REQUEST_BYTES: usize = 64 << 10;
 
 type Responses<T> = BoxStream<'static, Answer<T>>;
 
@@ -32,31 +26,6 @@ struct Api {
     handle: Handle,
     calls: Arc<Semaphore>,
     streams: Arc<Semaphore>,
-}
-
-/// Both services, with health and reflection.
-pub(crate) async fn routes(handle: &Handle) -> Result<Routes> {
-    let settings = &handle.node.settings;
-    let [calls, streams] = [settings.max_pending_calls, settings.max_streams]
-        .map(|limit| Semaphore::new(limit.get() as usize).into());
-    let api = Api { handle: handle.clone(), calls, streams };
-
-    let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<ConsensusServiceServer<Api>>().await;
-    reporter.set_serving::<LogServiceServer<Api>>().await;
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(CLIENT_DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    Ok(Routes::new(
-        ConsensusServiceServer::new(api.clone())
-            .max_decoding_message_size(MAX_CONSENSUS_REQUEST_BYTES),
-    )
-    .add_service(LogServiceServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
-    .add_service(health)
-    .add_service(reflection().build_v1()?)
-    .add_service(reflection().build_v1alpha()?))
 }
 
 pub(crate) fn decision(node: &Node, Decided { id, decision, index }: &Decided) -> v1::Decision {
@@ -75,6 +44,13 @@ fn invalid(why: impl ToString) -> Status {
 }
 
 impl Api {
+    fn new(handle: &Handle) -> Self {
+        let settings = &handle.node.settings;
+        let [calls, streams] = [settings.max_pending_calls, settings.max_streams]
+            .map(|limit| Semaphore::new(limit.get() as usize).into());
+        Self { handle: handle.clone(), calls, streams }
+    }
+
     /// Hands the engine one request, and waits for its answer.
     async fn call<R, T>(&self, request: R, input: fn(Work<R, T>) -> Input) -> Answer<T> {
         let _seat = self.calls.try_acquire().map_err(|_| {

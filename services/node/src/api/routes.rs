@@ -1,0 +1,34 @@
+//! What the client port serves.
+
+use anyhow::Result;
+use asymbft_proto::CLIENT_DESCRIPTORS;
+use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
+use asymbft_proto::v1::log_service_server::LogServiceServer;
+use tonic::service::Routes;
+
+use super::{Api, health};
+use crate::engine::Handle;
+
+/// The largest request. It lies above the largest entry, so that one can be refused by name.
+const MAX_REQUEST_BYTES: usize = 4 << 20;
+/// The largest request of the consensus service, whose only long field is a topic.
+const MAX_CONSENSUS_REQUEST_BYTES: usize = 64 << 10;
+
+/// Both services, with health and reflection.
+pub(crate) async fn routes(handle: &Handle) -> Result<Routes> {
+    let api = Api::new(handle);
+    let health = health::service(handle).await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(CLIENT_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    Ok(Routes::new(
+        ConsensusServiceServer::new(api.clone())
+            .max_decoding_message_size(MAX_CONSENSUS_REQUEST_BYTES),
+    )
+    .add_service(LogServiceServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
+    .add_service(health)
+    .add_service(reflection().build_v1()?)
+    .add_service(reflection().build_v1alpha()?))
+}
