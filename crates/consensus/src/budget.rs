@@ -43,24 +43,40 @@ impl Budget {
     }
 }
 
-/// The instances in which a message was dropped, as a filter of fixed size. A false positive costs
-/// one needless `ASK`.
+/// The instances in which a message was dropped lately, as filters of fixed size. A false positive
+/// costs one needless `ASK`.
+///
+/// It spares an instance the wait for its nudge, which asks for the same. So an instance that has
+/// aged out of here starts a little later, and still hears all that it missed.
 #[derive(Debug, Default)]
-pub(crate) struct Forgotten(Vec<u64>);
+pub(crate) struct Forgotten {
+    /// The filter that is being filled, and the one before it. An unused one holds no memory.
+    generations: [Vec<u64>; 2],
+    ticks: u32,
+}
 
 impl Forgotten {
     const WORDS: usize = 1 << 15;
+    /// An instance is remembered for at least this many ticks, and at most twice as many.
+    const GENERATION_TICKS: u32 = 64;
 
     pub(crate) fn insert(&mut self, id: &InstanceId) {
-        self.0.resize(Self::WORDS, 0);
-        let (word, bit) = Self::place(id);
-        self.0[word] |= bit;
+        let (filter, (word, bit)) = (&mut self.generations[0], Self::place(id));
+        filter.resize(Self::WORDS, 0);
+        filter[word] |= bit;
     }
 
     pub(crate) fn may_contain(&self, id: &InstanceId) -> bool {
-        !self.0.is_empty() && {
+        self.generations.iter().filter(|filter| !filter.is_empty()).any(|filter| {
             let (word, bit) = Self::place(id);
-            self.0[word] & bit != 0
+            filter[word] & bit != 0
+        })
+    }
+
+    pub(crate) fn tick(&mut self) {
+        self.ticks = (self.ticks + 1) % Self::GENERATION_TICKS;
+        if self.ticks == 0 {
+            self.generations[1] = std::mem::take(&mut self.generations[0]);
         }
     }
 

@@ -191,6 +191,7 @@ impl<S: Storage> Replica<S> {
     /// Housekeeping, a few times a second: nudges and parks idle instances. No decision depends on
     /// when this is called.
     pub fn tick(&mut self) {
+        self.forgotten.tick();
         self.residents.values_mut().for_each(|r| r.idle_ticks = r.idle_ticks.saturating_add(1));
         for id in self.sorted_residents(|r| r.may_nudge && r.idle_ticks == NUDGE_TICKS) {
             self.resync(&id, self.context.peers());

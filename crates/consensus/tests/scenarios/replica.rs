@@ -202,6 +202,27 @@ fn what_was_shed_is_asked_for_when_the_instance_starts() {
 }
 
 #[test]
+fn what_was_shed_is_remembered_for_a_while_whenever_that_was() {
+    for ticks_before in [0, 1, 63, 64, 127] {
+        let mut bench = Bench::new(0, 99);
+        bench.tick(ticks_before).hear("b", 1, value(0, true));
+        assert!(bench.tick(64).propose(1).sent().contains(&to("b c d", 1, Ask)));
+    }
+}
+
+#[test]
+fn an_old_flood_costs_no_questions_and_the_nudge_still_asks_for_what_it_shed() {
+    let mut bench = Bench::new(0, 999);
+    (0..100).for_each(|sequence| _ = bench.hear("b", sequence, value(0, true)));
+    // A trickle that goes on does not keep the flood in memory.
+    (1000..1128).for_each(|sequence| _ = bench.hear("b", sequence, value(0, true)).tick(1));
+    (0..100).for_each(|sequence| _ = bench.propose(sequence));
+    let asks = |sent: Vec<Sent>| sent.iter().filter(|sent| sent.2 == Ask).count();
+    assert_eq!(asks(bench.sent()), 0);
+    assert_eq!(asks(bench.tick(2).sent()), 100);
+}
+
+#[test]
 fn distant_rounds_are_shed_past_the_budget_and_asked_for_after_the_next_round() {
     let mut bench = Bench::new(3, 99);
     bench.propose(1);
