@@ -14,6 +14,10 @@ use crate::{BatchHash, Fault, MAX_BATCH_BYTES, Message, Outbox, Slot, Storage, V
 
 /// How many missing batches of a lane are fetched at a time.
 const FETCH_AHEAD: usize = 4;
+/// For how many ticks silent peers may owe a batch, once a kernel has said that it is gone.
+const KERNEL_GONE_TICKS: u32 = 4;
+/// The same where those who said so may all be faulty.
+const ANY_GONE_TICKS: u32 = 60;
 
 /// What the rules of a lane work with.
 pub(crate) struct Io<'a, S> {
@@ -65,6 +69,8 @@ struct Broadcast {
     wanted: bool,
     fetched_from: NodeSet,
     gone_at: NodeSet,
+    /// How many ticks have found a fetch under way.
+    fetch_ticks: u32,
 }
 
 impl Broadcast {
@@ -253,10 +259,19 @@ impl Lane {
         }
     }
 
-    /// Whether everyone who might have the next batch has dropped it.
+    /// Counts how long the next batch has been asked for.
+    pub(crate) fn tick(&mut self) {
+        let next = &mut self.window[0];
+        next.fetch_ticks = next.fetch_ticks.saturating_add((!next.fetched_from.is_empty()).into());
+    }
+
+    /// Whether the next batch is gone at all who answer. Each tick asks every holder again, so one
+    /// that has the batch and answers ends the wait, whatever the others say.
     pub(crate) fn is_stranded(&self, context: &Context) -> bool {
-        let holders = self.window[0].holders(context);
-        !holders.is_empty() && holders.is_subset(self.window[0].gone_at)
+        let next = &self.window[0];
+        let (holders, gone_at) = (next.holders(context), next.gone_at);
+        let patience = if context.is_kernel(gone_at) { KERNEL_GONE_TICKS } else { ANY_GONE_TICKS };
+        holders.meets(gone_at) && (holders.is_subset(gone_at) || next.fetch_ticks >= patience)
     }
 }
 

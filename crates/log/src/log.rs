@@ -147,6 +147,7 @@ impl Log {
         if std::mem::replace(&mut self.claimed, self.head.epoch) != self.head.epoch {
             self.outbox.messages.push((self.context.peers(), Message::Epoch(self.head.epoch)));
         }
+        self.lanes.iter_mut().for_each(Lane::tick);
         self.retry();
     }
 
@@ -180,7 +181,8 @@ impl Log {
         &self.head
     }
 
-    /// Whether the log needs a batch that all its peers' retention has dropped.
+    /// Whether the log needs a batch that retention has dropped at every peer that answers. Silent
+    /// peers get some ticks, and the log goes on asking them.
     pub fn is_stranded(&self) -> bool {
         self.lanes[self.head.lanes_done].is_stranded(&self.context)
     }

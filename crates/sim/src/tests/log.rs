@@ -188,6 +188,50 @@ fn a_node_is_stranded_only_when_every_peer_has_dropped_its_next_batch() {
     }
 }
 
+/// Node 3 has asked for a batch that the first `keepers` nodes still have, and the others have
+/// dropped. The keepers have fallen silent.
+fn fetching_from_silent(keepers: usize) -> Cluster {
+    let mut cluster = ahead_of_node_3(1);
+    cluster.nodes[keepers..3].iter_mut().for_each(|n| n.replica.storage().drop_batch(slot(0, 0)));
+    cluster.reconnect(3);
+    while cluster.step() {
+        cluster.queue.retain(|sent| !matches!(sent.2, Packet::Log(Body(..))));
+    }
+    (0..keepers).for_each(|keeper| _ = cluster.away.insert(id(keeper)));
+    cluster
+}
+
+#[test]
+fn silent_peers_keep_a_node_from_being_stranded_for_a_while_only_and_can_still_save_it() {
+    for (keepers, patience) in [(1, 4), (2, 60)] {
+        let mut cluster = fetching_from_silent(keepers);
+        let ticks = (1..100).find(|_| cluster.tick().run().log(3).is_stranded());
+        assert_eq!(ticks, Some(patience));
+        cluster.reconnect(0).run();
+        assert_eq!((cluster.log(3).is_stranded(), cluster.log(3).head().length), (false, 1));
+    }
+}
+
+#[test]
+fn a_node_that_nobody_answers_is_cut_off_and_not_stranded() {
+    let mut cluster = fetching_from_silent(3);
+    assert!((0..100).all(|_| !cluster.tick().run().log(3).is_stranded()));
+}
+
+#[test]
+fn a_false_gone_strands_no_node_that_a_slow_holder_answers() {
+    let mut cluster = fetching_from_silent(3);
+    cluster.away.remove(id(1));
+    // Node 1's answers are twenty ticks on their way.
+    for _ in 0..20 {
+        assert!(!cluster.tell(0, 3, Gone(slot(0, 0))).tick().log(3).is_stranded());
+    }
+    while cluster.step() {
+        assert!(!cluster.log(3).is_stranded());
+    }
+    assert_eq!(cluster.log(3).head().length, 1);
+}
+
 #[test]
 fn a_peer_is_served_a_bounded_amount_per_flush() {
     let mut cluster = Cluster::new();
