@@ -48,6 +48,15 @@ impl Tally {
         Ok(())
     }
 
+    /// Counts `from` for `hash`, whatever it named before.
+    fn replace(&mut self, from: NodeId, hash: BatchHash) -> Result<(), Fault> {
+        self.add(from, hash).inspect_err(|_| {
+            self.0.iter_mut().for_each(|(_, senders)| senders.remove(from));
+            self.0.retain(|(_, senders)| !senders.is_empty());
+            _ = self.add(from, hash);
+        })
+    }
+
     fn find(&self, enough: impl Fn(NodeSet) -> bool) -> Option<BatchHash> {
         self.0.iter().find(|(_, senders)| enough(*senders)).map(|(hash, _)| *hash)
     }
@@ -183,6 +192,36 @@ impl Lane {
         slots(self.next).zip(&self.window).any(|(open, b)| open == slot && is_intact(b))
     }
 
+    /// For a slot within the window: this node's echo, and whether a batch is available.
+    pub(crate) fn state(&self, slot: Slot) -> Option<(Option<BatchHash>, bool)> {
+        let (_, found) = slots(self.next).zip(&self.window).find(|(open, _)| *open == slot)?;
+        Some((found.vouched.echo, found.available.is_some()))
+    }
+
+    /// Whether this node has said nothing of `slot` and all later ones.
+    pub(crate) fn is_blank_from(&self, slot: Slot) -> bool {
+        let mut window = slots(self.next).zip(&self.window);
+        window.all(|(open, broadcast)| open < slot || broadcast.vouched == Vouched::default())
+    }
+
+    /// Makes a batch that this node once offered its own again, in place of any other.
+    pub(crate) fn adopt<S: Storage>(
+        &mut self,
+        slot: Slot,
+        hash: BatchHash,
+        batch: Bytes,
+        io: &mut Io<'_, S>,
+    ) {
+        let found = slots(self.next).zip(&mut self.window).find(|(open, _)| *open == slot);
+        if let Some((_, broadcast)) = found.filter(|(_, found)| found.available.is_none()) {
+            broadcast.store(slot, hash, batch, io);
+            broadcast.vouched.echo = Some(hash);
+            io.storage.record_vouched(slot, broadcast.vouched);
+            _ = broadcast.echoes.replace(slot.lane, hash);
+            broadcast.run_rules(slot, io);
+        }
+    }
+
     /// Takes a message about a slot of this lane.
     pub(crate) fn hear<S: Storage>(
         &mut self,
@@ -201,6 +240,13 @@ impl Lane {
                 return Err(Fault::BadBatch);
             }
             Message::Batch(_, batch) => broadcast.hear_batch(slot, batch, io)?,
+            // An owner that lost its disk may have echoed another batch first. Had this node
+            // missed that echo it would count this one, so counting it is as safe.
+            Message::Echo(_, hash) if from == slot.lane && broadcast.vouched.echo == Some(hash) => {
+                let outcome = broadcast.echoes.replace(from, hash);
+                broadcast.run_rules(slot, io);
+                return outcome;
+            }
             Message::Echo(_, hash) => broadcast.echoes.add(from, hash)?,
             Message::Ready(_, hash) => broadcast.readies.add(from, hash)?,
             // A wrong body is no fault: the owner may have given the sender another batch.

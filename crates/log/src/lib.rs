@@ -24,6 +24,7 @@ mod lanes;
 mod ledger;
 mod log;
 mod message;
+mod rejoin;
 mod storage;
 
 pub use entry::{Entry, EntryError, EntryKey};

@@ -9,6 +9,7 @@ use asymbft_trust::{NodeId, NodeSet};
 use crate::epochs::Epochs;
 use crate::lanes::{Io, Lane, slots};
 use crate::ledger::Ledger;
+use crate::rejoin::Rejoin;
 use crate::{
     Appended, BatchHash, Entry, Fault, HORIZON, Head, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Message,
     Slot, Storage, WINDOW,
@@ -29,8 +30,9 @@ pub struct Outbox {
     pub messages: Vec<(NodeSet, Message)>,
     /// Batches that were ordered.
     pub appended: Vec<Appended>,
-    /// The position of each submitted entry, in the order of submission. `None` means that
-    /// another batch took its slot, which only a node that has lost its disk can see.
+    /// The position of each submitted entry, in the order of submission. `None` means that the
+    /// entry is lost, because another batch took its slot or the lane is blocked. Only a node that
+    /// has lost its disk can see that.
     pub receipts: Vec<Option<u64>>,
     /// Misbehaviour.
     pub faults: Vec<(NodeId, Fault)>,
@@ -62,6 +64,8 @@ pub struct Log {
     unoffered: NodeSet,
     /// The epoch that peers were last told of.
     claimed: u64,
+    /// Until the node knows that its peers hold no more of its lane than it does.
+    rejoin: Option<Rejoin>,
     outbox: Outbox,
 }
 
@@ -96,9 +100,19 @@ impl Log {
             served_bytes: vec![0; nodes.len()],
             unoffered: NodeSet::EMPTY,
             claimed: head.epoch,
+            rejoin: None,
             head,
             outbox,
         }
+    }
+
+    /// The same for a node whose storage may be wiped or an old copy. Before it offers a batch it
+    /// waits to hear its peers' [`resync`](Self::resync), catches up with them, and finishes the
+    /// broadcasts that it has forgotten. On sound storage that only costs two ticks.
+    pub fn rejoin<S: Storage>(replica: &mut Replica<S>) -> Self {
+        let log = Self::new(replica);
+        let next = log.lanes[log.context.me().index()].next();
+        Self { rejoin: Some(Rejoin::new(next, log.lanes.len())), ..log }
     }
 
     /// Queues an entry for this node's lane. The caller bounds how many are without a receipt.
@@ -112,13 +126,17 @@ impl Log {
         if !self.context.peers().contains(from) {
             return;
         }
+        let storage = replica.storage();
+        if let Some(rejoin) = &mut self.rejoin {
+            let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
+            rejoin.hear(from, &message, &mut self.lanes[self.context.me().index()], io);
+        }
         let slot = match message {
             Message::Epoch(epoch) => return self.epochs.hear_claim(from, epoch),
             Message::Batch(slot, _) | Message::Body(slot, _) | Message::Gone(slot) => slot,
             Message::Echo(slot, _) | Message::Ready(slot, _) => slot,
             Message::Want(slot) | Message::Fetch(slot) => slot,
         };
-        let storage = replica.storage();
         let outcome = match (self.lanes.get_mut(slot.lane.index()), message) {
             (None, _) => Err(Fault::BadBatch),
             (_, Message::Want(_)) => return self.repeat(storage, from, slot),
@@ -134,8 +152,14 @@ impl Log {
     /// Repeats to `peer` what this node has said of unordered batches, and where it stands. Due
     /// whenever a link comes up.
     pub fn resync<S: Storage>(&mut self, replica: &mut Replica<S>, peer: NodeId) {
+        let (theirs, rest): (Vec<_>, Vec<_>) =
+            self.lanes.iter().map(Lane::next).partition(|next| next.lane == peer);
+        // To a peer that rejoins, the epoch says that it has heard all about its own lane.
+        for slot in theirs.into_iter().flat_map(slots) {
+            self.repeat(replica.storage(), peer, slot);
+        }
         self.outbox.messages.push((peer.into(), Message::Epoch(self.head.epoch)));
-        for next in self.lanes.iter().map(Lane::next).collect::<Vec<_>>() {
+        for next in rest {
             slots(next).for_each(|slot| self.repeat(replica.storage(), peer, slot));
         }
         self.retry();
@@ -148,6 +172,7 @@ impl Log {
             self.outbox.messages.push((self.context.peers(), Message::Epoch(self.head.epoch)));
         }
         self.lanes.iter_mut().for_each(Lane::tick);
+        self.rejoin.iter_mut().for_each(Rejoin::tick);
         self.retry();
     }
 
@@ -187,11 +212,31 @@ impl Log {
         self.lanes[self.head.lanes_done].is_stranded(&self.context)
     }
 
+    /// Takes a rejoin as far as it goes. Entries do not wait for a lane that is blocked.
+    fn recover<S: Storage>(&mut self, storage: &mut S) {
+        let Some(rejoin) = &mut self.rejoin else { return };
+        let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
+        if rejoin.advance(self.head.epoch, &self.lanes[self.context.me().index()], io) {
+            self.rejoin = None;
+        } else if rejoin.is_blocked() && self.sealed.is_empty() {
+            self.outbox.receipts.extend(self.queue.drain(..).map(|_| None));
+            self.queued_bytes = 0;
+        }
+    }
+
+    fn withholds(&self, slot: Slot) -> bool {
+        self.rejoin.as_ref().is_some_and(|rejoin| rejoin.withholds(slot))
+    }
+
     /// Packs and offers the next own batch, if one is due.
     fn seal<S: Storage>(&mut self, storage: &mut S) -> bool {
+        self.recover(storage);
         let me = self.context.me();
         let lane = &mut self.lanes[me.index()];
         let Some(slot) = lane.first_free().filter(|_| !self.queue.is_empty()) else { return false };
+        if self.rejoin.as_ref().is_some_and(|rejoin| !rejoin.may_seal(slot)) {
+            return false;
+        }
         let is_full = self.queued_bytes >= MAX_BATCH_BYTES || self.queue.len() >= MAX_BATCH_ENTRIES;
         if slot.number - lane.next().number >= if is_full { OWN_BATCHES } else { EAGER_BATCHES } {
             return false;
@@ -266,7 +311,8 @@ impl Log {
     fn repeat<S: Storage>(&mut self, storage: &mut S, to: NodeId, slot: Slot) {
         let vouched = storage.vouched(slot);
         self.offer(storage, to, slot);
-        let echo = vouched.echo.map(|hash| Message::Echo(slot, hash));
+        let echo = vouched.echo.filter(|_| !self.withholds(slot));
+        let echo = echo.map(|hash| Message::Echo(slot, hash));
         let ready = vouched.ready.map(|hash| Message::Ready(slot, hash));
         self.outbox.messages.extend(echo.into_iter().chain(ready).map(|said| (to.into(), said)));
     }
@@ -274,7 +320,8 @@ impl Log {
     /// Offers an own unordered batch again. Unlike a fetch, the peer will not ask twice, so an offer
     /// that cannot be served now is kept for a later flush.
     fn offer<S: Storage>(&mut self, storage: &mut S, to: NodeId, slot: Slot) {
-        if slot.lane != self.context.me() || !self.lanes[slot.lane.index()].holds_echoed(slot) {
+        let is_own = slot.lane == self.context.me() && !self.withholds(slot);
+        if !is_own || !self.lanes[slot.lane.index()].holds_echoed(slot) {
             return;
         }
         if self.served_bytes[to.index()] >= SERVED_BYTES {

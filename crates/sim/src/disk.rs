@@ -24,7 +24,7 @@ struct Contents {
     keys: Vec<(EntryKey, u64)>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Disk {
     contents: Contents,
     /// Once the disk is doomed, what it will hold after the crash.

@@ -1,9 +1,9 @@
-//! Four nodes with logs, whose packets arrive in the order of sending.
+//! Nodes with logs, whose packets arrive in the order of sending.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use asymbft_consensus::{Limits, Schedule};
+use asymbft_consensus::{Limits, Replica, Schedule};
 use asymbft_log::{BatchHash, Entry, Log, Message, Slot, Storage};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 use bytes::Bytes;
@@ -38,7 +38,7 @@ pub(super) struct Seen {
 
 pub(super) struct Cluster {
     pub(super) nodes: Vec<Node>,
-    pub(super) seen: [Seen; 4],
+    pub(super) seen: Vec<Seen>,
     /// The sender, the receiver and the packet.
     pub(super) queue: VecDeque<(usize, usize, Packet)>,
     /// The nodes whose packets, in and out, are lost.
@@ -47,14 +47,20 @@ pub(super) struct Cluster {
 
 impl Cluster {
     pub(super) fn new() -> Self {
-        let system = System::new(Trust::parse("nodes = ['a', 'b', 'c', 'd']").unwrap());
+        Self::of(4)
+    }
+
+    pub(super) fn of(nodes: usize) -> Self {
+        let names: Vec<_> = (0..nodes).map(|index| format!("n{index}")).collect();
+        let system = System::new(Trust::parse(&format!("nodes = {names:?}")).unwrap());
         let deck = Rc::new(Deck::new(&system, NodeSet::EMPTY, &mut Dice::seed_from_u64(0)));
         let nodes = system.trust.nodes().iter().map(|me| {
             let mut context = system.context(Schedule::Fast, me);
             context.set_key(&deck.key(me), DIGEST);
             Node::start(context, Disk::new(Some((deck.clone(), me))), Limits::default(), true)
         });
-        let (seen, queue, away) = Default::default();
+        let seen = names.iter().map(|_| Seen::default()).collect();
+        let (queue, away) = Default::default();
         Self { nodes: nodes.collect(), seen, queue, away }
     }
 
@@ -83,12 +89,12 @@ impl Cluster {
         receivers
             .iter()
             .for_each(|&to| _ = self.tell(owner, to, Message::Batch(slot, batch.clone())));
-        (0..4).for_each(|to| _ = self.tell(owner, to, Message::Echo(slot, hash)));
+        (0..self.nodes.len()).for_each(|to| _ = self.tell(owner, to, Message::Echo(slot, hash)));
         self
     }
 
     pub(super) fn tick(&mut self) -> &mut Self {
-        for node in 0..4 {
+        for node in 0..self.nodes.len() {
             self.nodes[node].tick();
             self.flush(node);
         }
@@ -97,7 +103,7 @@ impl Cluster {
 
     pub(super) fn reconnect(&mut self, node: usize) -> &mut Self {
         self.away.remove(id(node));
-        for peer in (0..4).filter(|&peer| peer != node) {
+        for peer in (0..self.nodes.len()).filter(|&peer| peer != node) {
             self.nodes[node].greet(id(peer));
             self.nodes[peer].greet(id(node));
             self.flush(node).flush(peer);
@@ -109,6 +115,16 @@ impl Cluster {
         let context = self.nodes[node].replica.context().clone();
         self.nodes[node] = Node::start(context, self.nodes[node].crash(), Limits::default(), true);
         self.reconnect(node)
+    }
+
+    /// Starts a node on another disk, as a rejoin. It has no links yet.
+    pub(super) fn rejoin(&mut self, node: usize, disk: Disk) -> &mut Self {
+        let mut replica =
+            Replica::new(self.nodes[node].replica.context().clone(), disk, Limits::default());
+        self.nodes[node] = Node { log: Some(Log::rejoin(&mut replica)), replica };
+        self.seen[node] = Seen::default();
+        self.away.insert(id(node));
+        self
     }
 
     pub(super) fn step(&mut self) -> bool {

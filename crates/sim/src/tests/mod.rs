@@ -2,4 +2,5 @@
 
 mod cluster;
 mod log;
+mod rejoin;
 mod schedules;
