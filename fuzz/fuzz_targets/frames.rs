@@ -52,8 +52,8 @@ impl Link {
             version: 1,
             cluster_digest,
             data_id: vec![1],
-            rejoined: false,
             progress: u64::MAX,
+            ..Hello::default()
         }));
         Some(link)
     }

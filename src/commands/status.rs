@@ -14,10 +14,13 @@ use crate::target::{Target, promptly};
 
 /// Print the state of each node
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Example:\n  asymbft status --cluster cluster")]
+#[command(after_help = "Example:\n  asymbft status --cluster cluster --check")]
 pub(crate) struct Args {
     #[command(flatten)]
     target: Target,
+    /// Exit with 1 unless the cluster can decide
+    #[arg(long)]
+    check: bool,
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
@@ -25,18 +28,30 @@ pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
     let answers =
         join_all(cluster.clients().iter().map(|client| promptly(client, client.status()))).await;
     let is_anyone_up = answers.iter().any(Result::is_ok);
+    let can_decide = answers.iter().flatten().any(can_decide);
     for (client, answer) in cluster.clients().iter().zip(answers) {
         let endpoint = client.endpoint();
         match answer {
             Ok(status) => output.result(&as_json(endpoint, &status), as_text(endpoint, &status))?,
-            Err(error) if !is_anyone_up => return Err(error.into()),
+            Err(error) if !is_anyone_up && !args.check => return Err(error.into()),
             Err(error) => output.result(
                 &json!({ "endpoint": endpoint, "error": error.to_string() }),
                 printable(&error.to_string()),
             )?,
         }
     }
+    if args.check && !can_decide {
+        output.text("The cluster cannot decide: no node that answers is free to finish work.")?;
+        return Ok(Answer::No);
+    }
     Ok(Answer::Yes)
+}
+
+/// The first release names no problems, so its figures are read as well.
+fn can_decide(status: &StatusResponse) -> bool {
+    status.quorum_reachable
+        && status.disk_bytes <= status.disk_quota_bytes / 20 * 19
+        && !status.problems.iter().any(|problem| problem.blocking)
 }
 
 fn expiry(status: &StatusResponse) -> String {
@@ -53,6 +68,9 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
     });
     let reserves = status.reserves.iter().map(|reserve| {
         json!({ "topic": reserve.topic, "ahead": reserve.ahead, "window": reserve.window, "rounds": reserve.rounds })
+    });
+    let problems = status.problems.iter().map(|problem| {
+        json!({ "kind": problem.kind, "message": problem.message, "blocking": problem.blocking })
     });
     json!({
         "node": status.node,
@@ -76,6 +94,7 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
         "certificate_expiry": expiry(status),
         "disk_bytes": status.disk_bytes,
         "disk_quota_bytes": status.disk_quota_bytes,
+        "problems": problems.collect::<Vec<_>>(),
     })
 }
 
@@ -107,7 +126,8 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
         ),
         format!("  certificate  expires {}", expiry(status)),
     ];
-    if log.stranded {
+    lines.extend(status.problems.iter().map(|problem| format!("  ! {}", problem.message)));
+    if log.stranded && status.problems.is_empty() {
         lines.push("  ! the log has fallen behind all its peers' retention".to_owned());
     }
     for PeerStatus { name, connected, faults, problem } in &status.peers {

@@ -6,15 +6,15 @@ use anyhow::Result;
 use asymbft_coin::ReceiverKey;
 use asymbft_common::cluster::DEALER;
 use asymbft_consensus::{InstanceId, Round};
+use asymbft_engine::{Dealt, Event, Refill};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
 use asymbft_proto::v1::dealer_service_client::DealerServiceClient;
 use asymbft_proto::v1::{Caller, Deal, FetchRequest, GetKeyRequest, PredistributeRequest, Rounds};
-use bytes::Bytes;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
-use crate::engine::{Handle, Input};
+use crate::handle::Handle;
 use crate::retry::{Backoff, describe};
 
 /// Rounds per fetch. Each is needed only half as often as the one before.
@@ -26,19 +26,6 @@ const FETCH_BYTES: usize = 1 << 20;
 const MAX_NEEDS: usize = 131_072;
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const CALL_TIMEOUT: Duration = Duration::from_secs(20);
-
-/// The hands of an instance's rounds from `first` on.
-pub(crate) struct Dealt {
-    pub(crate) id: InstanceId,
-    pub(crate) first: Round,
-    pub(crate) hands: Bytes,
-}
-
-pub(crate) struct Refill {
-    pub(crate) start: InstanceId,
-    pub(crate) sequences: u32,
-    pub(crate) rounds: u32,
-}
 
 /// The engine's end.
 pub(crate) struct Orders {
@@ -59,12 +46,11 @@ pub(crate) fn channel() -> (Orders, Inbox) {
 }
 
 impl Orders {
-    pub(crate) fn fetch(&self, needs: &[(InstanceId, Round)]) {
+    pub(crate) fn place(&self, needs: &[(InstanceId, Round)], refills: Vec<Refill>) {
         needs.iter().for_each(|need| _ = self.needs.try_send(need.clone()));
-    }
-
-    pub(crate) fn refill(&self, refills: Vec<Refill>) {
-        _ = self.refills.send(refills);
+        if !refills.is_empty() {
+            _ = self.refills.send(refills);
+        }
     }
 }
 
@@ -112,7 +98,7 @@ impl Client {
                 key.map(ReceiverKey::new).map_err(|_| "its key has the wrong length".to_owned())
             });
             let is_there = key.is_ok();
-            self.handle.send(Input::Dealer(key));
+            self.handle.tell(Event::Dealer(key));
             if is_there {
                 backoff = Backoff::default();
                 sleep(PING_INTERVAL).await;
@@ -141,7 +127,7 @@ impl Client {
                 first,
                 hands,
             });
-            self.handle.send(Input::Fetched(deals.collect()));
+            self.handle.tell(Event::Fetched(deals.collect()));
         }
     }
 
@@ -152,16 +138,13 @@ impl Client {
                 // What is missing is ordered again at the next tick.
                 _ = timeout(CALL_TIMEOUT, self.predistribute(refill, &mut deals)).await;
             }
-            self.handle.send(Input::Refilled(deals));
+            self.handle.tell(Event::Refilled(deals));
         }
     }
 
     async fn predistribute(&mut self, refill: Refill, deals: &mut Vec<Dealt>) -> Option<()> {
-        let (node, Refill { start, sequences, rounds: count }) = (&self.handle.node, refill);
-        let (first, size) = (
-            node.cluster.schedule.first_dealer_round(),
-            count as usize * node.scheme.hand_bytes(node.me),
-        );
+        let (node, Refill { start, sequences, first, rounds: count }) = (&self.handle.node, refill);
+        let size = count as usize * node.scheme.hand_bytes(node.me);
         let request = PredistributeRequest {
             caller: self.caller.clone(),
             start: Some(rounds(&start, first, count)),

@@ -1,4 +1,4 @@
-//! The asymbft node service: client API, peer links, coin reserve and storage around one replica.
+//! The asymbft node service: sockets, TLS, files, timers and telemetry around one engine.
 //!
 //! ```
 //! # #[tokio::main(flavor = "current_thread")] async fn main() {
@@ -10,21 +10,22 @@
 //! # }
 //! ```
 
-mod allowance;
 mod api;
-mod codec;
+mod callers;
 mod dealer;
-mod engine;
+mod disk;
+mod driver;
+mod handle;
 mod link;
 mod metrics;
 mod node;
+mod observer;
 mod ports;
+mod queue;
 mod retry;
 #[doc(hidden)]
 pub mod settings;
-mod store;
-#[doc(hidden)]
-pub mod wire;
+mod tracer;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -36,10 +37,14 @@ use asymbft_common::identity::Identity;
 use asymbft_common::monitor::Monitor;
 use asymbft_common::settings::Settings as _;
 use asymbft_common::telemetry::Telemetry;
+use asymbft_engine::DiskError;
+#[doc(hidden)]
+pub use asymbft_engine::wire;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-use crate::engine::{Engine, Input};
+use crate::driver::Driver;
+use crate::handle::Input;
 use crate::metrics::Metrics;
 use crate::node::Node;
 use crate::ports::Ports;
@@ -89,9 +94,11 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     let (orders, inbox) = dealer::channel();
     let opening = node.clone();
     let opened =
-        spawn_blocking(move || Engine::open(opening, orders, start == Start::Rejoin)).await;
-    let (engine, handle) =
-        opened.context("it is corrupt").flatten().with_context(|| engine::data_dir(&node))?;
+        spawn_blocking(move || Driver::open(opening, orders, start == Start::Rejoin)).await;
+    let (engine, handle) = opened
+        .map_err(|panic| DiskError::Damaged(panic.to_string()).into())
+        .flatten()
+        .with_context(|| node.data_dir())?;
 
     let ports = Ports::open(&handle, monitor, towards_clients).await.with_context(in_file)?;
     dealer::spawn(&handle, inbox)?;

@@ -1,83 +1,42 @@
 //! One ordered stream per pair of nodes. A slow or dead peer holds up nothing but its own link.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
 use asymbft_common::listener::{self, KEEPALIVE_TIMEOUT};
 use asymbft_common::monitor::Refusal;
+use asymbft_engine::wire::MAX_FRAME_BYTES;
+use asymbft_engine::{Event, LinkId, Run};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
 use asymbft_proto::v1::frame::Body;
 use asymbft_proto::v1::peer_service_client::PeerServiceClient;
 use asymbft_proto::v1::peer_service_server::{PeerService, PeerServiceServer};
-use asymbft_proto::v1::{Frame, Hello, LinkRequest, LinkResponse};
+use asymbft_proto::v1::{Frame, Hello, Lineage, LinkRequest, LinkResponse};
 use asymbft_trust::NodeId;
-use bytes::Bytes;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
-use tokio_util::sync::{CancellationToken, DropGuard};
+use tokio_util::sync::CancellationToken;
 use tonic::transport::Endpoint;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use crate::allowance::Allowance;
-use crate::engine::{Handle, Input};
+use crate::handle::{Handle, Input, serial};
+use crate::queue::{FRAME_OVERHEAD_BYTES, Queue};
 use crate::retry::{Backoff, describe, one_line};
-use crate::wire::MAX_FRAME_BYTES;
 
 /// The HTTP/2 window of a link, which covers its bandwidth times its delay.
 pub(crate) const WINDOW_BYTES: u32 = 4 << 20;
 /// What one peer may have waiting for the engine.
 const INBOX_BYTES: usize = 4 << 20;
-/// What may wait to be sent to one peer. Past that the link is dropped, and resync makes up for it.
-const QUEUE_BYTES: usize = 16 << 20;
-/// What a queued frame costs beside its own bytes.
-const FRAME_OVERHEAD_BYTES: usize = 64;
-
-/// The engine's end of a link. Dropping it ends the link.
-pub(crate) struct Link {
-    queue: mpsc::UnboundedSender<Body>,
-    queued_bytes: Arc<AtomicUsize>,
-    guard: DropGuard,
-}
-
-impl Link {
-    /// Queues frames, and says whether there was room.
-    pub(crate) fn send(&self, mut frames: impl Iterator<Item = Bytes>) -> bool {
-        frames.all(|frame| {
-            let queued =
-                self.queued_bytes.fetch_add(frame.len() + FRAME_OVERHEAD_BYTES, Ordering::Relaxed);
-            _ = self.queue.send(Body::Records(frame));
-            queued < QUEUE_BYTES
-        })
-    }
-
-    /// Ends the link, and tells the peer why.
-    pub(crate) fn refuse(self, why: String) {
-        _ = self.queue.send(Body::Refusal(why));
-        self.guard.disarm();
-    }
-
-    pub(crate) fn is_closed(&self) -> bool {
-        self.queue.is_closed()
-    }
-}
-
-/// A frame on its way to the engine.
-pub(crate) struct Inbound {
-    pub(crate) records: Bytes,
-    pub(crate) allowance: Arc<Allowance>,
-    /// Bounds what the sender has waiting.
-    pub(crate) permit: OwnedSemaphorePermit,
-    pub(crate) link_dropped: CancellationToken,
-}
+/// Time for a refusal to arrive.
+const FAREWELL: Duration = Duration::from_millis(500);
 
 /// What bounds a peer. All its links share this, so calling again gains it nothing.
 struct Bounds {
     inbox: Arc<Semaphore>,
-    allowance: Arc<Allowance>,
+    pause: watch::Sender<Instant>,
 }
 
 /// The peer service.
@@ -93,7 +52,7 @@ impl Links {
         let (node, nodes) = (&handle.node, handle.node.cluster.trust.nodes());
         let bounds = nodes.iter().map(|_| Bounds {
             inbox: Semaphore::new(INBOX_BYTES).into(),
-            allowance: Allowance::new(&node.settings).into(),
+            pause: watch::Sender::new(Instant::now()),
         });
         let links = Self { handle: handle.clone(), bounds: bounds.collect() };
         for peer in nodes.iter().filter(|&peer| peer > node.me) {
@@ -113,13 +72,14 @@ impl Links {
     async fn keep_dialling(self, peer: NodeId, endpoint: Endpoint) {
         let mut backoff = Backoff::default();
         loop {
-            let started = Instant::now();
-            let why = self.dial(peer, &endpoint).await.unwrap_or_else(|error| describe(&*error));
+            let (started, link) = (Instant::now(), LinkId(serial()));
+            let why =
+                self.dial(peer, link, &endpoint).await.unwrap_or_else(|error| describe(&*error));
             if why.starts_with("invalid peer certificate") {
                 let refusal = Refusal::new("bad_server_certificate", why.clone());
                 self.handle.node.metrics.refusals.report(self.handle.node.name(peer), &refusal);
             }
-            self.handle.send(Input::Unlinked(peer, why));
+            self.handle.tell(Event::Unlinked(peer, Some(link), why));
             if started.elapsed() > KEEPALIVE_TIMEOUT {
                 backoff = Backoff::default();
             }
@@ -127,25 +87,33 @@ impl Links {
         }
     }
 
-    async fn dial(&self, peer: NodeId, endpoint: &Endpoint) -> Result<String> {
+    async fn dial(&self, peer: NodeId, link: LinkId, endpoint: &Endpoint) -> Result<String> {
         let mut client = PeerServiceClient::new(endpoint.connect().await?)
             .max_decoding_message_size(MAX_FRAME_BYTES);
         let (outbound, frames) = self.outbound();
         let response =
             timeout(KEEPALIVE_TIMEOUT, client.link(frames.map(|frame| LinkRequest { frame })))
                 .await??;
-        Ok(self.run(peer, response.into_inner().map_ok(|response| response.frame), outbound).await)
+        Ok(self
+            .run(peer, link, response.into_inner().map_ok(|response| response.frame), outbound)
+            .await)
     }
 
     /// The stream to a peer, which starts with this node's hello.
     fn outbound(&self) -> (mpsc::Sender<Body>, impl Stream<Item = Option<Frame>> + use<>) {
         let (sender, receiver) = mpsc::channel(2);
+        let own = &self.handle.hello;
         _ = sender.try_send(Body::Hello(Hello {
             version: PEER_PROTOCOL_VERSION,
             cluster_digest: self.handle.node.cluster.digest.0.to_vec(),
-            data_id: hex::decode(&self.handle.label.id).unwrap_or_default(),
-            rejoined: self.handle.label.rejoined,
+            data_id: own.data_id.clone(),
+            rejoined: own.rejoined,
             progress: self.handle.durable.borrow().progress(),
+            lineage: own.lineage.as_ref().map(|lineage| Lineage {
+                rejoin_time: lineage.rejoin_time,
+                rejoining: lineage.is_rejoining,
+                runs: lineage.runs.iter().flat_map(|run| [run.id, run.commits_before]).collect(),
+            }),
         }));
         (sender, ReceiverStream::new(receiver).map(|body| Some(Frame { body: Some(body) })))
     }
@@ -154,6 +122,7 @@ impl Links {
     async fn run(
         &self,
         peer: NodeId,
+        link: LinkId,
         inbound: impl Stream<Item = Result<Option<Frame>, Status>> + Unpin,
         outbound: mpsc::Sender<Body>,
     ) -> String {
@@ -163,30 +132,32 @@ impl Links {
             Ok(other) => return self.ending(peer, other),
             Err(_) => return "it sent no hello".to_owned(),
         };
-        let ((queue, mut queued), queued_bytes) =
-            (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
-        let dropped = self.handle.node.stop.child_token();
-        let link =
-            Link { queue, queued_bytes: queued_bytes.clone(), guard: dropped.clone().drop_guard() };
-        self.handle.send(Input::Linked(peer, hello, link));
+        let node = &self.handle.node;
+        if let Err(refusal) = node.cluster.admit(hello.version, &hello.cluster_digest) {
+            node.metrics.refusals.report(node.name(peer), &refusal);
+            _ = outbound.try_send(Body::Refusal(refusal.to_string()));
+            sleep(FAREWELL).await;
+            return refusal.to_string();
+        }
+        let (dropped, pause) = (node.stop.child_token(), self.bounds[peer.index()].pause.clone());
+        let (queue, mut drain) = Queue::new(peer, pause, dropped.clone());
+        self.handle.send(Input::Linked(link, for_engine(hello), queue));
 
         // The engine's first word is a refusal or records, and nothing is read before it.
         let accepted = CancellationToken::new();
         let send = async {
-            while let Some(body) = queued.recv().await {
-                if let Body::Records(frame) = &body {
-                    queued_bytes.fetch_sub(frame.len() + FRAME_OVERHEAD_BYTES, Ordering::Relaxed);
+            while let Some(body) = drain.next().await {
+                if matches!(body, Body::Records(_)) && !accepted.is_cancelled() {
                     accepted.cancel();
                 }
                 // If the stream is gone, the reading half finds out why.
                 _ = outbound.send(body).await;
             }
-            // Time for a refusal to arrive.
-            sleep(Duration::from_millis(500)).await;
+            sleep(FAREWELL).await;
         };
         let receive = async {
             accepted.cancelled().await;
-            self.receive(peer, inbound, &dropped).await
+            self.receive(peer, link, inbound).await
         };
         tokio::select! {
             why = receive => why,
@@ -198,12 +169,15 @@ impl Links {
     async fn receive(
         &self,
         peer: NodeId,
+        link: LinkId,
         mut inbound: impl Stream<Item = Result<Option<Body>, Status>> + Unpin,
-        dropped: &CancellationToken,
     ) -> String {
-        let Bounds { inbox, allowance } = &self.bounds[peer.index()];
+        let Bounds { inbox, pause } = &self.bounds[peer.index()];
         loop {
-            allowance.wait().await;
+            let until = *pause.borrow();
+            if until > Instant::now() {
+                sleep_until(until).await;
+            }
             let records = match inbound.next().await {
                 Some(Ok(Some(Body::Records(records)))) => records,
                 other => return self.ending(peer, other),
@@ -213,9 +187,7 @@ impl Links {
             let Ok(permit) = inbox.clone().acquire_many_owned(cost as u32).await else {
                 return String::new();
             };
-            let link_dropped = dropped.clone();
-            let frame = Inbound { records, permit, link_dropped, allowance: allowance.clone() };
-            self.handle.send(Input::Frame(peer, frame));
+            self.handle.send(Input::Frame(peer, link, records, permit));
         }
     }
 
@@ -236,9 +208,18 @@ impl Links {
             }
             Some(Err(status)) => return describe(&status),
         };
-        self.handle.send(Input::Fault(peer, kind));
+        self.handle.tell(Event::Fault(peer, kind));
         why
     }
+}
+
+fn for_engine(Hello { data_id, rejoined, progress, lineage, .. }: Hello) -> asymbft_engine::Hello {
+    let lineage = lineage.map(|Lineage { rejoin_time, rejoining, runs }| {
+        let runs =
+            runs.as_chunks().0.iter().map(|&[id, commits_before]| Run { id, commits_before });
+        asymbft_engine::Lineage { rejoin_time, is_rejoining: rejoining, runs: runs.collect() }
+    });
+    asymbft_engine::Hello { data_id, rejoined, progress, lineage }
 }
 
 #[tonic::async_trait]
@@ -257,10 +238,10 @@ impl PeerService for Links {
         }
         let (links, (outbound, frames)) = (self.clone(), self.outbound());
         tokio::spawn(async move {
-            let why = links
-                .run(peer, request.into_inner().map_ok(|request| request.frame), outbound)
-                .await;
-            links.handle.send(Input::Unlinked(peer, why));
+            let (link, inbound) = (LinkId(serial()), request.into_inner());
+            let why =
+                links.run(peer, link, inbound.map_ok(|request| request.frame), outbound).await;
+            links.handle.tell(Event::Unlinked(peer, Some(link), why));
         });
         Ok(Response::new(frames.map(|frame| Ok(LinkResponse { frame })).boxed()))
     }

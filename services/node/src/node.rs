@@ -27,4 +27,9 @@ impl Node {
     pub(crate) fn name(&self, node: NodeId) -> &str {
         self.cluster.trust.name(node)
     }
+
+    /// Names the data directory in an error about it.
+    pub(crate) fn data_dir(&self) -> String {
+        format!("the data directory {}", self.settings.data_dir.display())
+    }
 }

@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use tonic::transport::server::TcpIncoming;
 
 use crate::api;
-use crate::engine::Handle;
+use crate::handle::Handle;
 use crate::link::{Links, WINDOW_BYTES};
 use crate::node::Node;
 

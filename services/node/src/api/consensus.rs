@@ -1,6 +1,7 @@
 //! `ConsensusService`.
 
 use asymbft_consensus::{InstanceId, Topic};
+use asymbft_engine::{Engine, Proposal};
 use asymbft_proto::v1::consensus_service_server::ConsensusService;
 use asymbft_proto::v1::{
     GetDecisionRequest, GetDecisionResponse, ProposeRequest, ProposeResponse, ProposeStreamRequest,
@@ -9,8 +10,9 @@ use asymbft_proto::v1::{
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Api, Responses, decision, invalid};
-use crate::engine::{Answer, Engine, Input, Proposal};
+use super::messages::{self, decision};
+use super::{Api, Responses, invalid};
+use crate::handle::{Answer, Input};
 
 /// Decisions that a watcher's stream holds at a time.
 const WATCH_PAGE: usize = 1024;
@@ -61,7 +63,8 @@ impl ConsensusService for Api {
     ) -> Answer<Response<GetDecisionResponse>> {
         let GetDecisionRequest { topic, sequence } = request.into_inner();
         let id = InstanceId::new(Topic::new(&topic).map_err(invalid)?, sequence);
-        self.handle.query(move |engine| engine.explain(&id)).await.map(Response::new)
+        let explanation = self.handle.query(move |engine| engine.explain(&id)).await?;
+        Ok(Response::new(messages::explanation(&self.handle.node, explanation)))
     }
 
     type WatchStream = Responses<WatchResponse>;
@@ -73,7 +76,7 @@ impl ConsensusService for Api {
             |store, from| {
                 let page = store
                     .history(from, WATCH_PAGE)
-                    .map_err(|error| Status::data_loss(format!("{error:#}")))?;
+                    .map_err(|error| Status::data_loss(error.to_string()))?;
                 let last = page
                     .last()
                     .ok_or_else(|| Status::data_loss("the node's history has a gap"))?
@@ -89,6 +92,7 @@ impl ConsensusService for Api {
     }
 
     async fn status(&self, _: Request<StatusRequest>) -> Answer<Response<StatusResponse>> {
-        self.handle.query(Engine::status).await.map(Response::new)
+        let (handle, status) = (&self.handle, self.handle.query(Engine::status).await?);
+        Ok(Response::new(messages::status(&handle.node, &handle.hello.data_id, status)))
     }
 }

@@ -1,15 +1,35 @@
-//! The standard gRPC health service.
+//! The standard gRPC health service. A service is `NOT_SERVING` while the node refuses or loses its
+//! work, and the empty name stands for both. A node that only waits for its peers is serving.
 
-use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
-use asymbft_proto::v1::log_service_server::LogServiceServer;
-use tonic_health::pb::health_server::{Health, HealthServer};
+use asymbft_proto::v1::{consensus_service_server, log_service_server};
+use tonic_health::ServingStatus;
+use tonic_health::pb::health_server::{self, HealthServer};
+use tonic_health::server::HealthReporter;
 
-use super::Api;
-use crate::engine::Handle;
+use crate::handle::{Handle, Health};
 
-pub(super) async fn service(_: &Handle) -> HealthServer<impl Health + use<>> {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    reporter.set_serving::<ConsensusServiceServer<Api>>().await;
-    reporter.set_serving::<LogServiceServer<Api>>().await;
-    health
+pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server::Health + use<>> {
+    let ((reporter, service), mut health) =
+        (tonic_health::server::health_reporter(), handle.health.clone());
+    let first = *health.borrow_and_update();
+    report(&reporter, first).await;
+    tokio::spawn(async move {
+        while health.changed().await.is_ok() {
+            let next = *health.borrow_and_update();
+            report(&reporter, next).await;
+        }
+        report(&reporter, Health { proposals: false, entries: false }).await;
+    });
+    service
+}
+
+async fn report(reporter: &HealthReporter, Health { proposals, entries }: Health) {
+    for (name, is_serving) in [
+        (consensus_service_server::SERVICE_NAME, proposals),
+        (log_service_server::SERVICE_NAME, entries),
+        ("", proposals && entries),
+    ] {
+        let status = if is_serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        reporter.set_service_status(name, status).await;
+    }
 }

@@ -1,5 +1,6 @@
 //! `LogService`.
 
+use asymbft_engine::ReadError;
 use asymbft_log::Entry;
 use asymbft_proto::v1::log_service_server::LogService;
 use asymbft_proto::v1::{
@@ -10,8 +11,7 @@ use futures_util::stream::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Api, Responses, invalid};
-use crate::engine::{Answer, Input};
-use crate::store::Dropped;
+use crate::handle::{Answer, Input};
 
 fn entry(id: Vec<u8>, payload: Vec<u8>) -> Answer<Entry> {
     Entry::new(id.into(), payload.into()).map_err(invalid)
@@ -49,12 +49,12 @@ impl LogService for Api {
             request.into_inner().from_position,
             |durable| durable.log_length,
             move |store, from| {
-                let found = store.entries(from).map_err(|error| match error.is::<Dropped>() {
-                    true => Status::out_of_range(format!(
+                let found = store.entries(from).map_err(|error| match error {
+                    ReadError::Dropped => Status::out_of_range(format!(
                         "retention has dropped position {from}; the oldest that is kept is {}",
                         durable.borrow().oldest_position
                     )),
-                    false => Status::data_loss(format!("{error:#}")),
+                    ReadError::Disk(error) => Status::data_loss(error.to_string()),
                 })?;
                 let next = from + found.len() as u64;
                 let entries = found.into_iter().map(|(position, lane, payload)| v1::Entry {

@@ -3,21 +3,19 @@
 mod consensus;
 mod health;
 mod log;
+mod messages;
 mod pipeline;
 mod routes;
 
 use std::sync::Arc;
 
-use asymbft_common::telemetry::trace_id;
-use asymbft_proto::v1;
+use asymbft_engine::{Archive, Durable, Event};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tonic::Status;
 
 pub(crate) use self::routes::routes;
-use crate::engine::{Answer, Durable, Handle, Input, Work, stopping};
-use crate::node::Node;
-use crate::store::{Committed, Decided};
+use crate::handle::{Answer, Handle, Input, Work, stopping};
 
 type Responses<T> = BoxStream<'static, Answer<T>>;
 
@@ -26,17 +24,6 @@ struct Api {
     handle: Handle,
     calls: Arc<Semaphore>,
     streams: Arc<Semaphore>,
-}
-
-pub(crate) fn decision(node: &Node, Decided { id, decision, index }: &Decided) -> v1::Decision {
-    v1::Decision {
-        topic: id.topic.as_str().to_owned(),
-        sequence: id.sequence,
-        value: Some(decision.value),
-        rounds: decision.rounds.into(),
-        index: *index,
-        trace_id: hex::encode(trace_id(node.cluster.digest, id).to_bytes()),
-    }
 }
 
 fn invalid(why: impl ToString) -> Status {
@@ -55,7 +42,7 @@ impl Api {
     async fn call<R, T>(&self, request: R, input: fn(Work<R, T>) -> Input) -> Answer<T> {
         let _seat = self.calls.try_acquire().map_err(|_| {
             let limit = self.handle.node.settings.max_pending_calls;
-            Status::resource_exhausted(format!(
+            self.turn_away(format!(
                 "the node is at its limit of {limit} waiting calls (max_pending_calls); retry later, or use a stream"
             ))
         })?;
@@ -64,10 +51,16 @@ impl Api {
         answer.await.map_err(|_| stopping())?
     }
 
+    /// Refuses a client, and lets that show in the node's status and health.
+    fn turn_away(&self, why: String) -> Status {
+        self.handle.tell(Event::TurnedAway(why.clone()));
+        Status::resource_exhausted(why)
+    }
+
     fn stream_seat(&self) -> Answer<OwnedSemaphorePermit> {
         self.streams.clone().try_acquire_owned().map_err(|_| {
             let limit = self.handle.node.settings.max_streams;
-            Status::resource_exhausted(format!(
+            self.turn_away(format!(
                 "the node is at its limit of {limit} streams (max_streams); close some"
             ))
         })
@@ -79,7 +72,7 @@ impl Api {
         &self,
         from: Option<u64>,
         length: fn(&Durable) -> u64,
-        read: impl Fn(&Committed, u64) -> Answer<(T, u64)> + Clone + Send + 'static,
+        read: impl Fn(&Archive, u64) -> Answer<(T, u64)> + Clone + Send + 'static,
     ) -> Answer<Responses<T>> {
         let from = from.unwrap_or_else(|| length(&self.handle.durable.borrow()));
         let pages = stream::try_unfold(
@@ -92,8 +85,8 @@ impl Api {
                         .wait_for(|durable| length(durable) > from)
                         .await
                         .map_err(|_| stopping())?;
-                    let committed = handle.committed.clone();
-                    let page = tokio::task::spawn_blocking(move || read(&committed, from));
+                    let archive = handle.archive.clone();
+                    let page = tokio::task::spawn_blocking(move || read(&archive, from));
                     let (page, next) = page.await.map_err(|_| stopping())??;
                     Ok(Some((page, (handle, next, seat))))
                 }

@@ -3,13 +3,14 @@
 //! Requests are read only while the client reads its answers and the engine has room, so neither
 //! a fast writer nor a slow reader makes anything pile up.
 
+use asymbft_engine::Caller;
 use futures_util::FutureExt;
 use futures_util::stream::{self, Stream, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use super::Api;
-use crate::engine::{Answer, Chunk, Handle, Input, Work, stopping};
+use crate::handle::{Answer, Chunk, Handle, Input, Work, serial, stopping};
 
 /// The most requests, and about the most bytes, that a stream hands the engine at once.
 const CHUNK_REQUESTS: usize = 4096;
@@ -17,6 +18,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 
 struct Pipeline<S, R, T> {
     handle: Handle,
+    stream: Caller,
     /// `None` once it has ended.
     requests: Option<S>,
     size: fn(&R) -> usize,
@@ -44,6 +46,7 @@ impl Api {
             (self.handle.clone(), Some(requests), mpsc::unbounded_channel());
         let pipeline = Pipeline {
             handle,
+            stream: Caller(serial()),
             requests,
             size,
             input,
@@ -100,12 +103,13 @@ impl<S: Stream<Item = Answer<R>> + Unpin, R, T> Pipeline<S, R, T> {
                 next = self.requests.as_mut().and_then(|requests| requests.next().now_or_never());
             }
         }
-        let (_taken, taken) = oneshot::channel();
-        (self.unanswered, self.taken) = (self.unanswered + requests.len(), Some(taken));
+        let (taken, is_taken) = oneshot::channel();
+        (self.unanswered, self.taken) = (self.unanswered + requests.len(), Some(is_taken));
         self.handle.send((self.input)(Work::Stream(Chunk {
+            stream: self.stream,
             requests,
             answers: self.sender.clone(),
-            _taken,
+            taken,
         })));
     }
 }

@@ -7,7 +7,7 @@ use asymbft_proto::v1::log_service_server::LogServiceServer;
 use tonic::service::Routes;
 
 use super::{Api, health};
-use crate::engine::Handle;
+use crate::handle::Handle;
 
 /// The largest request. It lies above the largest entry, so that one can be refused by name.
 const MAX_REQUEST_BYTES: usize = 4 << 20;

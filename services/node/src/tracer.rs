@@ -31,17 +31,17 @@ struct Timeline {
     rounds: Vec<RoundTimes>,
 }
 
-pub(super) struct Tracer {
+pub(crate) struct Tracer {
     node: Arc<Node>,
     timelines: HashMap<InstanceId, Timeline>,
 }
 
 impl Tracer {
-    pub(super) fn new(node: Arc<Node>) -> Self {
+    pub(crate) fn new(node: Arc<Node>) -> Self {
         Self { node, timelines: HashMap::default() }
     }
 
-    pub(super) fn observe(&mut self, outbox: &Outbox, appended: &[Appended], connected: NodeSet) {
+    pub(crate) fn observe(&mut self, outbox: &Outbox, appended: &[Appended], connected: NodeSet) {
         let digest = self.node.cluster.digest;
         for (id, Decision { value, rounds, .. }) in &outbox.decisions {
             tracing::debug!(topic = id.topic.as_str(), sequence = id.sequence, value, rounds, trace_id = %trace_id(digest, id), "decided");
@@ -87,7 +87,7 @@ impl Tracer {
         }
     }
 
-    pub(super) fn tick(&mut self) {
+    pub(crate) fn tick(&mut self) {
         let oldest = SystemTime::now() - TIMELINE_LIFETIME;
         self.timelines.retain(|_, timeline| timeline.start > oldest);
     }

@@ -10,12 +10,13 @@ use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use asymbft_engine::codec::{Put, Reader};
+use asymbft_engine::{Batch, DiskError, Key, Kind};
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Key, Kind, Tables, damaged, decoded, explain_io};
-use crate::codec::{Put, Reader};
+use super::error::{damaged, explain_io};
+use super::tables::Tables;
 
 /// A file of this size takes no more. Retention frees whole files.
 const FULL_BYTES: u64 = 16 << 20;
@@ -30,15 +31,21 @@ pub(super) struct Pointer {
 }
 
 impl Pointer {
-    pub(super) fn encode(self) -> Vec<u8> {
+    pub(super) fn encode(self) -> Bytes {
         let mut bytes = Vec::new();
         for number in [self.segment, self.offset, self.length.into(), self.checksum] {
             bytes.put_number(number);
         }
-        bytes
+        bytes.into()
     }
 
-    pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+    /// Where the batch of this key is, if it is large.
+    pub(super) fn find(tables: &Tables, batch: &Key) -> Result<Option<Self>, DiskError> {
+        let found = tables.get(&batch.clone().with_kind(Kind::Pointer))?;
+        found.map(|bytes| DiskError::unless_decoded(Self::decode(&mut Reader(&bytes)))).transpose()
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         Some(Self {
             segment: reader.number()?,
             offset: reader.number()?,
@@ -47,13 +54,15 @@ impl Pointer {
         })
     }
 
-    pub(super) fn read(self, folder: &Path) -> Result<Bytes> {
+    pub(super) fn read(self, folder: &Path) -> Result<Bytes, DiskError> {
         let mut batch = vec![0; self.length as usize];
         File::open(path(folder, self.segment))
             .and_then(|file| file.read_exact_at(&mut batch, self.offset))
             .map_err(explain_io)?;
-        ensure!(xxh3_64(&batch) == self.checksum, damaged("a batch has a wrong checksum"));
-        Ok(batch.into())
+        match xxh3_64(&batch) == self.checksum {
+            true => Ok(batch.into()),
+            false => Err(damaged("a batch has a wrong checksum")),
+        }
     }
 }
 
@@ -76,34 +85,48 @@ pub(super) struct Segments {
 }
 
 impl Segments {
-    /// Checks that all files in use are there, and removes the others.
-    pub(super) fn open(tables: &Tables) -> Result<Self> {
-        let (folder, mut segments) = (tables.committed.segments.to_path_buf(), BTreeMap::new());
-        for entry in tables.committed.scan(Kind::Segment, ..) {
+    /// Checks that all files in use are there and whole, and removes the others.
+    pub(super) fn open(tables: &Tables, folder: &Path) -> Result<Self, DiskError> {
+        let (folder, mut segments) = (folder.to_owned(), BTreeMap::new());
+        for entry in tables.scan(Key::all(Kind::Segment)) {
             let (key, value) = entry?;
-            let number = u64::from_be_bytes(decoded(key.parts().array())?);
-            let bytes = fs::metadata(path(&folder, number)).map_err(explain_io)?.len();
-            segments.insert(number, Segment { bytes, batches: decoded(Reader(&value).number())? });
+            let fields = key.parts().array().map(u64::from_be_bytes).zip(Reader(&value).number());
+            let (number, batches) = DiskError::unless_decoded(fields)?;
+            let bytes = fs::metadata(path(&folder, number)).map_or(0, |file| file.len());
+            segments.insert(number, Segment { bytes, batches });
         }
-        for file in fs::read_dir(&folder)? {
-            let number = file?.file_name().to_str().and_then(|name| name.parse().ok());
+        for entry in tables.scan(Key::all(Kind::Pointer)) {
+            let Pointer { segment, offset, length, .. } =
+                DiskError::unless_decoded(Pointer::decode(&mut Reader(&entry?.1)))?;
+            let end = offset.saturating_add(length.into());
+            if segments.get(&segment).is_none_or(|file| file.bytes < end) {
+                return Err(damaged(format!("its file \"batches/{segment}\" is missing or cut")));
+            }
+        }
+        for file in fs::read_dir(&folder).map_err(explain_io)? {
+            let name = file.map_err(explain_io)?.file_name();
+            let number = name.to_str().and_then(|name| name.parse().ok());
             if let Some(unused) = number.filter(|number| !segments.contains_key(number)) {
-                fs::remove_file(path(&folder, unused))?;
+                fs::remove_file(path(&folder, unused)).map_err(explain_io)?;
             }
         }
         let next = segments.last_key_value().map_or(0, |(number, _)| number + 1);
         Ok(Self { folder, segments, open: None, next, is_dirty: false, emptied: Vec::new() })
     }
 
-    pub(super) fn append(&mut self, tables: &mut Tables, batch: &[u8]) -> Result<Pointer> {
+    pub(super) fn append(
+        &mut self,
+        writes: &mut Batch,
+        batch: &[u8],
+    ) -> Result<Pointer, DiskError> {
         let (number, mut file) =
             self.open.take().map_or_else(|| self.begin(), Ok).map_err(explain_io)?;
         file.write_all(batch).map_err(explain_io)?;
         let segment = self.segments.entry(number).or_default();
-        let (offset, length) = (segment.bytes, batch.len().try_into()?);
+        let (offset, length) = (segment.bytes, batch.len() as u32);
         segment.bytes += u64::from(length);
         segment.batches += 1;
-        save(tables, number, segment.batches);
+        save(writes, number, segment.batches);
         if segment.bytes < FULL_BYTES {
             (self.open, self.is_dirty) = (Some((number, file)), true);
         } else {
@@ -113,12 +136,16 @@ impl Segments {
     }
 
     /// Notes that the next commit drops `pointer`.
-    pub(super) fn release(&mut self, tables: &mut Tables, pointer: Pointer) -> Result<()> {
+    pub(super) fn release(
+        &mut self,
+        writes: &mut Batch,
+        pointer: Pointer,
+    ) -> Result<(), DiskError> {
         let number = pointer.segment;
         let segment = self.segments.get_mut(&number).filter(|segment| segment.batches > 0);
-        let segment = segment.with_context(|| damaged("a batch is in an unknown file"))?;
+        let segment = segment.ok_or_else(|| damaged("a batch is in an unknown file"))?;
         segment.batches -= 1;
-        save(tables, number, segment.batches);
+        save(writes, number, segment.batches);
         if segment.batches == 0 {
             self.open.take_if(|(open, _)| *open == number);
             self.emptied.push(number);
@@ -127,7 +154,7 @@ impl Segments {
     }
 
     /// Due before each commit.
-    pub(super) fn sync(&mut self) -> Result<()> {
+    pub(super) fn sync(&mut self) -> Result<(), DiskError> {
         match (&self.open, std::mem::take(&mut self.is_dirty)) {
             (Some((_, file)), true) => file.sync_data().map_err(explain_io),
             _ => Ok(()),
@@ -135,7 +162,7 @@ impl Segments {
     }
 
     /// Due after each commit.
-    pub(super) fn remove_emptied(&mut self) -> Result<()> {
+    pub(super) fn remove_emptied(&mut self) -> Result<(), DiskError> {
         for number in self.emptied.drain(..) {
             self.segments.remove(&number);
             fs::remove_file(path(&self.folder, number)).map_err(explain_io)?;
@@ -159,8 +186,8 @@ fn path(folder: &Path, number: u64) -> PathBuf {
     folder.join(number.to_string())
 }
 
-fn save(tables: &mut Tables, number: u64, batches: u64) {
+fn save(writes: &mut Batch, number: u64, batches: u64) {
     let (key, mut value) = (Key::new(Kind::Segment).number(number), Vec::new());
     value.put_number(batches);
-    if batches == 0 { tables.delete(key) } else { tables.put(key, value) }
+    writes.insert(key, (batches > 0).then(|| value.into()));
 }

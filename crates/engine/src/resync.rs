@@ -6,18 +6,18 @@
 //! list instead; both are durable.
 
 use asymbft_consensus::{InstanceId, Message, Replica};
-use asymbft_proto::v1::Hello;
 use asymbft_trust::NodeId;
 
-use super::input::Durable;
 use crate::codec::{Put, Reader};
-use crate::store::{Key, Kind, Store};
+use crate::disk::{DiskError, Key, Kind};
+use crate::effects::Durable;
+use crate::event::Hello;
+use crate::lineage::Acquaintance;
+use crate::store::Store;
 use crate::wire::{Resync, Writer};
 
-/// Decisions per page.
-const PAGE: usize = 2048;
-/// Reading a peer's history pauses while this many of its decisions are not decided here.
-const MAX_LACKING: usize = 2 * PAGE;
+/// Reading a peer's history pauses while this many pages of it are not decided here.
+const LACKING_PAGES: usize = 2;
 /// The longest time, in ticks, between two questions about an instance that stays undecided.
 const REASK_TICKS: u32 = 32;
 /// Ticks between two sweeps over the undecided instances.
@@ -26,8 +26,7 @@ const SWEEP_TICKS: u32 = 20;
 /// What is stored about a peer.
 #[derive(Default)]
 struct Memory {
-    data_id: Vec<u8>,
-    progress: u64,
+    known: Acquaintance,
     /// The peer's decisions before this index are decided here, or in `lacking`.
     cursor: u64,
     lacking: Vec<InstanceId>,
@@ -49,8 +48,10 @@ struct Session {
     ticks_lacking: u32,
 }
 
-pub(super) struct Catchup {
+pub(crate) struct Catchup {
     peer: NodeId,
+    /// Decisions per page.
+    page: usize,
     memory: Memory,
     is_dirty: bool,
     session: Session,
@@ -61,72 +62,70 @@ fn key(peer: NodeId) -> Key {
 }
 
 impl Catchup {
-    pub(super) fn load(store: &mut Store, peer: NodeId) -> Self {
-        let memory = store.tables.read(&key(peer), |reader| {
-            Some(Memory {
-                data_id: reader.blob()?.to_vec(),
-                progress: reader.number()?,
-                cursor: reader.number()?,
-                lacking: reader.rest(Reader::instance)?,
-            })
+    pub(crate) fn load(store: &mut Store, peer: NodeId, page: usize) -> Self {
+        let stored = store.tables.read(&key(peer), |r| {
+            Some((r.blob()?.to_vec(), r.number()?, r.number()?, r.rest(Reader::instance)?))
         });
-        Self {
-            peer,
-            memory: memory.unwrap_or_default(),
-            is_dirty: false,
-            session: Session::default(),
-        }
+        let (data_id, progress, cursor, lacking) = stored.unwrap_or_default();
+        let record = store.tables.get(&key(peer).with_kind(Kind::Lineage)).unwrap_or_default();
+        let known = Acquaintance::load(data_id, progress, &mut Reader(&record));
+        let known = store.tables.check(DiskError::unless_decoded(known)).unwrap_or_default();
+        let memory = Memory { known, cursor, lacking };
+        Self { peer, page, memory, is_dirty: false, session: Session::default() }
     }
 
     fn save(&mut self, store: &mut Store) {
-        let mut bytes = Vec::new();
-        bytes.put_blob(&self.memory.data_id);
-        bytes.put_number(self.memory.progress);
-        bytes.put_number(self.memory.cursor);
-        self.memory.lacking.iter().for_each(|id| bytes.put_instance(id));
+        let (mut bytes, Memory { known, cursor, lacking }) = (Vec::new(), &self.memory);
+        bytes.put_blob(&known.data_id);
+        bytes.put_number(known.progress);
+        bytes.put_number(*cursor);
+        lacking.iter().for_each(|id| bytes.put_instance(id));
         store.tables.put(key(self.peer), bytes);
+        store.tables.put(key(self.peer).with_kind(Kind::Lineage), known.record());
         self.is_dirty = false;
     }
 
-    /// Checks that the peer has the disk that it had before. The error is a reason and its wording.
-    pub(super) fn recognise(
-        &mut self,
-        store: &mut Store,
-        hello: &Hello,
-    ) -> Result<(), (&'static str, &'static str)> {
-        let known = &self.memory;
-        if !(1..=32).contains(&hello.data_id.len()) {
-            Err(("wiped_node", "has no usable id"))
-        } else if known.data_id == hello.data_id {
-            let rolled_back = ("rolled_back_node", "has gone back in time, as from a backup");
-            if hello.progress < known.progress { Err(rolled_back) } else { Ok(()) }
-        } else if known.data_id.is_empty() || hello.rejoined {
-            self.memory = Memory { data_id: hello.data_id.clone(), ..Memory::default() };
-            self.save(store);
-            Ok(())
-        } else {
-            Err(("wiped_node", "is not the one that it had before"))
-        }
+    pub(crate) fn known(&self) -> &Acquaintance {
+        &self.memory.known
     }
 
-    /// Begins on a new link.
-    pub(super) fn start(&mut self, replica: &mut Replica<Store>, writer: &mut Writer) {
+    /// Begins on a new link, whose hello has passed the check.
+    pub(crate) fn start(
+        &mut self,
+        replica: &mut Replica<Store>,
+        writer: &mut Writer,
+        hello: &Hello,
+    ) {
+        let before = self.memory.known.clone();
+        self.memory.known.accept(hello);
+        if before.data_id != hello.data_id {
+            (self.memory.cursor, self.memory.lacking) = (0, Vec::new());
+        }
+        if before != self.memory.known {
+            self.save(replica.storage());
+        }
         self.session = Session { undecided: Some(Key::new(Kind::Undecided)), ..Session::default() };
         self.repeat_undecided(replica, writer);
     }
 
-    pub(super) fn hear(&mut self, replica: &mut Replica<Store>, writer: &mut Writer, step: Resync) {
+    pub(crate) fn hear(&mut self, replica: &mut Replica<Store>, writer: &mut Writer, step: Resync) {
         match step {
             Resync::Offer(decisions, progress) => {
-                self.is_dirty |= progress > self.memory.progress;
-                self.memory.progress = self.memory.progress.max(progress);
+                self.is_dirty |= progress > self.memory.known.progress;
+                self.memory.known.progress = self.memory.known.progress.max(progress);
                 self.session.offered = decisions;
                 self.pull(replica, writer);
             }
+            Resync::Commit(commit) => {
+                self.is_dirty |= commit > self.memory.known.commit;
+                self.memory.known.commit = self.memory.known.commit.max(commit);
+            }
             Resync::Pull(from) if !std::mem::replace(&mut self.session.served[0], true) => {
                 let store = replica.storage();
-                let page =
-                    store.tables.check(store.committed().history(from, PAGE)).unwrap_or_default();
+                let page = store
+                    .tables
+                    .check(store.tables.committed.history(from, self.page))
+                    .unwrap_or_default();
                 let next = from + page.len() as u64;
                 page.into_iter().for_each(|line| {
                     writer.resync(&Resync::Decided(line.id, line.decision.announced))
@@ -154,15 +153,16 @@ impl Catchup {
                 self.repeat_undecided(replica, writer);
             }
             Resync::Pull(_) | Resync::Pulled(_) | Resync::GoOn => {}
+            Resync::Window(_) | Resync::Full(_) => {}
         }
     }
 
-    pub(super) fn end_step(&mut self) {
+    pub(crate) fn end_step(&mut self) {
         self.session.served = [false; 2];
     }
 
     /// `writer` is there while the peer is linked.
-    pub(super) fn tick(
+    pub(crate) fn tick(
         &mut self,
         replica: &mut Replica<Store>,
         writer: Option<&mut Writer>,
@@ -198,9 +198,9 @@ impl Catchup {
             return;
         }
         // Pruning a full list is left to the tick, or a peer could make it happen without end.
-        if self.memory.lacking.len() <= MAX_LACKING {
+        if self.memory.lacking.len() <= LACKING_PAGES * self.page {
             self.prune(replica);
-            self.session.expected = Some(PAGE);
+            self.session.expected = Some(self.page);
             writer.resync(&Resync::Pull(self.memory.cursor));
         }
     }
@@ -218,13 +218,13 @@ impl Catchup {
 /// Goes round the undecided instances at a bounded rate, so that none stays stuck because a peer
 /// once had no room for it.
 #[derive(Default)]
-pub(super) struct Sweep {
+pub(crate) struct Sweep {
     cursor: Option<Key>,
     rest_ticks: u32,
 }
 
 impl Sweep {
-    pub(super) fn tick(&mut self, replica: &mut Replica<Store>) {
+    pub(crate) fn tick(&mut self, replica: &mut Replica<Store>) {
         if self.cursor.is_none() {
             if let Some(fewer) = self.rest_ticks.checked_sub(1) {
                 return self.rest_ticks = fewer;

@@ -1,6 +1,6 @@
 //! The records inside a peer frame, in version 1 of the peer protocol.
 //!
-//! A record starts with a tag. Tags below 32 are the first byte of a consensus message's [`Code`],
+//! A record starts with a tag. Tags below 32 are the first byte of a consensus message's code,
 //! followed by its round, its sequence and any share; its topic is that of the last topic record
 //! in the frame.
 
@@ -26,6 +26,9 @@ mod tag {
     pub(super) const PULLED: u8 = 36;
     pub(super) const MORE_UNDECIDED: u8 = 37;
     pub(super) const GO_ON: u8 = 38;
+    pub(super) const COMMIT: u8 = 39;
+    pub(super) const WINDOW: u8 = 40;
+    pub(super) const FULL: u8 = 41;
     pub(super) const BATCH: u8 = 48;
     pub(super) const ECHO: u8 = 49;
     pub(super) const READY: u8 = 50;
@@ -48,7 +51,7 @@ pub enum Record<'a> {
 }
 
 /// How peers make up for what a link has lost. Every page is asked for, so none can overflow a
-/// queue.
+/// queue. The last three go only to a peer whose hello has a lineage.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resync {
     /// The sender has this many decisions, and this much progress in all.
@@ -63,6 +66,12 @@ pub enum Resync {
     MoreUndecided,
     /// The answer to that.
     GoOn,
+    /// What the sender says from here on is in its commits up to this one.
+    Commit(u64),
+    /// The sender's clients have come to this instance of an open topic.
+    Window(InstanceId),
+    /// Whether the sender is near its disk quota.
+    Full(bool),
 }
 
 /// Packs records into frames of bounded size.
@@ -120,6 +129,9 @@ impl Writer {
             Resync::Pulled(next) => self.numbers(None, tag::PULLED, &[next]),
             Resync::MoreUndecided => self.numbers(None, tag::MORE_UNDECIDED, &[]),
             Resync::GoOn => self.numbers(None, tag::GO_ON, &[]),
+            Resync::Commit(commit) => self.numbers(None, tag::COMMIT, &[commit]),
+            Resync::Window(ref id) => self.numbers(Some(&id.topic), tag::WINDOW, &[id.sequence]),
+            Resync::Full(is_full) => self.numbers(None, tag::FULL, &[is_full.into()]),
         }
     }
 
@@ -209,6 +221,9 @@ fn read_resync(tag: u8, reader: &mut Reader<'_>, topic: Option<&Topic>) -> Optio
         tag::PULLED => Resync::Pulled(reader.number()?),
         tag::MORE_UNDECIDED => Resync::MoreUndecided,
         tag::GO_ON => Resync::GoOn,
+        tag::COMMIT => Resync::Commit(reader.number()?),
+        tag::WINDOW => Resync::Window(InstanceId::new(topic?.clone(), reader.number()?)),
+        tag::FULL => Resync::Full(reader.number()? != 0),
         _ => return None,
     })
 }
@@ -266,6 +281,9 @@ mod tests {
             Resync::Pulled(4),
             Resync::MoreUndecided,
             Resync::GoOn,
+            Resync::Commit(5),
+            Resync::Window(id("b", 6)),
+            Resync::Full(true),
         ];
         let consensus = consensus.into_iter().map(|message| Record::Consensus(&INSTANCE, message));
         consensus.chain(log.map(Record::Log)).chain(resync.map(Record::Resync)).collect()
@@ -293,7 +311,8 @@ mod tests {
             concat!(
                 "2001610200050780050980050573686172650d0005100005",
                 "3003ac0201623103ac02H3203ac02H3303ac023403ac023503ac0201623603ac023709",
-                "220102230320016221ffffffffffffffffff010124042526"
+                "220102230320016221ffffffffffffffffff010124042526",
+                "270528062901"
             )
         );
     }

@@ -1,25 +1,29 @@
 //! The ordered log on disk, and its retention.
 
-use anyhow::Result;
 use asymbft_log::{Appended, BatchHash, EntryKey, HORIZON, Head, Slot, Storage, Vouched};
 use asymbft_trust::NodeId;
 use bytes::{BufMut, Bytes};
 
-use super::segments::Pointer;
-use super::{Committed, Key, Kind, Store, decoded};
+use super::state::Store;
+use super::tables::Archive;
 use crate::codec::{Put, Reader};
+use crate::disk::{DiskError, Key, Kind};
 
-/// From this size on, writing a batch once saves more than the second sync of its step costs.
-const LARGE_BATCH_BYTES: usize = 64 << 10;
 /// The most batches that one trim drops.
 const TRIM_BATCHES: usize = 4096;
 /// A read stops at the first batch that takes it past this many bytes.
 const READ_BYTES: usize = 128 << 10;
 
-/// The position that was asked for is no longer kept.
+/// Why entries of the log cannot be read.
 #[derive(Debug, thiserror::Error)]
-#[error("retention has dropped that position")]
-pub(crate) struct Dropped;
+pub enum ReadError {
+    /// Retention has dropped the position.
+    #[error("retention has dropped that position")]
+    Dropped,
+    /// The store is damaged.
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+}
 
 fn slot_key(kind: Kind, slot: Slot) -> Key {
     Key::new(kind).number(slot.lane.index() as u64).number(slot.number)
@@ -80,15 +84,11 @@ impl Storage for Store {
     }
 
     fn batch(&mut self, slot: Slot) -> Option<Bytes> {
-        match self.tables.read(&slot_key(Kind::Pointer, slot), Pointer::decode) {
-            Some(pointer) => self.tables.check(pointer.read(&self.tables.committed.segments)),
-            None => self.tables.get(&slot_key(Kind::Batch, slot)),
-        }
+        self.tables.get(&slot_key(Kind::Batch, slot))
     }
 
     fn record_batch(&mut self, slot: Slot, batch: Bytes) {
-        let outcome = self.replace_batch(slot, batch);
-        self.tables.check(outcome);
+        self.tables.put(slot_key(Kind::Batch, slot), batch);
     }
 
     fn record_appended(&mut self, appended: &Appended) {
@@ -110,19 +110,17 @@ impl Storage for Store {
     }
 
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)> {
-        let runs = self
-            .tables
-            .committed
-            .scan(Kind::EntryKeys, Key::new(Kind::EntryKeys).number(position)..);
+        let runs =
+            self.tables.committed.0.scan(Key::new(Kind::EntryKeys).number(position).onward());
         let runs = runs.map(|entry| {
             let (key, bytes) = entry?;
-            let last = u64::from_be_bytes(decoded(key.parts().array())?);
-            decoded(
+            let last = u64::from_be_bytes(DiskError::unless_decoded(key.parts().array())?);
+            DiskError::unless_decoded(
                 Reader(&bytes)
                     .rest(|r| Some((EntryKey(r.array()?), last.checked_sub(r.number()?)?))),
             )
         });
-        self.tables.check(runs.collect::<Result<Vec<_>>>()).unwrap_or_default().concat()
+        self.tables.check(runs.collect::<Result<Vec<_>, _>>()).unwrap_or_default().concat()
     }
 }
 
@@ -138,29 +136,11 @@ impl Store {
         }
     }
 
-    fn replace_batch(&mut self, slot: Slot, batch: Bytes) -> Result<()> {
-        self.drop_pointer(slot)?;
-        if batch.len() < LARGE_BATCH_BYTES {
-            self.tables.put(slot_key(Kind::Batch, slot), batch);
-        } else {
-            let pointer = self.segments.append(&mut self.tables, &batch)?;
-            self.tables.put(slot_key(Kind::Pointer, slot), pointer.encode());
-        }
-        Ok(())
-    }
-
-    fn drop_pointer(&mut self, slot: Slot) -> Result<()> {
-        let key = slot_key(Kind::Pointer, slot);
-        let Some(pointer) = self.tables.read(&key, Pointer::decode) else { return Ok(()) };
-        self.tables.delete(key);
-        self.segments.release(&mut self.tables, pointer)
-    }
-
-    fn trim_keys(&mut self, before: u64) -> Result<()> {
+    fn trim_keys(&mut self, before: u64) -> Result<(), DiskError> {
         let key = |position| Key::new(Kind::EntryKeys).number(position);
         if before > self.totals.oldest_key {
             for entry in
-                self.committed().scan(Kind::EntryKeys, key(self.totals.oldest_key)..key(before))
+                self.tables.committed.clone().0.scan(key(self.totals.oldest_key)..key(before))
             {
                 self.tables.delete(entry?.0);
             }
@@ -169,41 +149,38 @@ impl Store {
         Ok(())
     }
 
-    fn trim_batches(&mut self, before: u64) -> Result<()> {
+    fn trim_batches(&mut self, before: u64) -> Result<(), DiskError> {
         let oldest = appended_key(self.totals.oldest_position, 0);
-        for entry in self.committed().scan(Kind::Appended, oldest..).take(TRIM_BATCHES) {
+        for entry in self.tables.committed.clone().0.scan(oldest.onward()).take(TRIM_BATCHES) {
             let (key, bytes) = entry?;
-            let appended = decoded(decode_appended(&key, &bytes))?;
+            let appended = DiskError::unless_decoded(decode_appended(&key, &bytes))?;
             let end = appended.position + u64::from(appended.count);
             if end > before {
                 break;
             }
             self.tables.delete(key);
             self.tables.delete(slot_key(Kind::Batch, appended.slot));
-            self.drop_pointer(appended.slot)?;
             self.totals.oldest_position = end;
         }
         Ok(())
     }
 }
 
-impl Committed {
+impl Archive {
     /// Some entries from position `from` on, which must be below the log's length: each with its
-    /// position and the node that submitted it. The error may be [`Dropped`].
-    pub(crate) fn entries(&self, from: u64) -> Result<Vec<(u64, NodeId, Bytes)>> {
-        let start = self
-            .scan(Kind::Appended, ..=appended_key(from, u64::MAX))
-            .next_back()
-            .ok_or(Dropped)??
-            .0;
+    /// position and the node that submitted it.
+    pub fn entries(&self, from: u64) -> Result<Vec<(u64, NodeId, Bytes)>, ReadError> {
+        let mut earlier = self.0.scan(Key::new(Kind::Appended)..appended_key(from, u64::MAX));
+        let (start, _) = earlier.next_back().ok_or(ReadError::Dropped)??;
         let (mut entries, mut size) = (Vec::new(), 0);
-        for entry in self.scan(Kind::Appended, start..) {
+        for entry in self.0.scan(start.onward()) {
             let (key, bytes) = entry?;
-            let appended = decoded(decode_appended(&key, &bytes))?;
+            let appended = DiskError::unless_decoded(decode_appended(&key, &bytes))?;
             if appended.count == 0 {
                 continue;
             }
-            let batch = self.batch(appended.slot)?.ok_or(Dropped)?;
+            let batch =
+                self.0.get(&slot_key(Kind::Batch, appended.slot))?.ok_or(ReadError::Dropped)?;
             size += batch.len();
             let wanted = appended.entries(batch).filter(|(position, _)| *position >= from);
             entries
@@ -216,47 +193,7 @@ impl Committed {
         // Retention may have moved on between the two scans.
         match entries.first() {
             Some((first, ..)) if *first == from => Ok(entries),
-            _ => Err(Dropped.into()),
-        }
-    }
-
-    fn batch(&self, slot: Slot) -> Result<Option<Bytes>> {
-        let key = slot_key(Kind::Pointer, slot);
-        let Some(pointer) = self.get(&key)? else { return self.get(&slot_key(Kind::Batch, slot)) };
-        match decoded(Pointer::decode(&mut Reader(&pointer)))?.read(&self.segments) {
-            // Retention has taken the file away since.
-            Err(_) if self.get(&key)?.is_none() => Ok(None),
-            outcome => outcome.map(Some),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use asymbft_coin::{Digest, Scheme};
-    use asymbft_consensus::Storage as _;
-    use asymbft_trust::Trust;
-
-    use super::*;
-
-    /// A faulty owner can send a node one batch, and have a quorum deliver another.
-    #[test]
-    fn a_batch_of_either_size_replaces_one_of_either_size() {
-        let (folder, me) = (tempfile::tempdir().unwrap(), NodeId::new(0).unwrap());
-        let scheme = Scheme::new(&Trust::parse("nodes = ['a']").unwrap());
-        let open = || Store::open(folder.path(), "a", me, Digest([0; 32]), scheme.clone()).unwrap();
-        let (slot, large) = (Slot { lane: me, number: 0 }, LARGE_BATCH_BYTES);
-        let mut store = open();
-        for (filler, size) in (0..).zip([10, large, large + 1, large - 1, 10, large]) {
-            let batch = Bytes::from(vec![filler; size]);
-            store.record_batch(slot, batch.clone());
-            assert!(store.batch(slot) == Some(batch.clone()));
-            store.sync().unwrap();
-            let files = std::fs::read_dir(folder.path().join("batches")).unwrap().count();
-            assert_eq!(files, usize::from(size >= large));
-            drop(store);
-            store = open();
-            assert!(store.committed().batch(slot).unwrap() == Some(batch));
+            _ => Err(ReadError::Dropped),
         }
     }
 }

@@ -1,20 +1,24 @@
 //! Decisions in the order in which they were made, for watchers and for peers that are behind.
 
-use anyhow::Result;
 use asymbft_consensus::{Decision, InstanceId, Topic};
 
-use super::{Committed, Key, Kind, Tables, decoded, put_decision, read_decision};
+use super::decision::{put_decision, read_decision};
+use super::tables::{Archive, Tables};
 use crate::codec::{Put, Reader};
+use crate::disk::{DiskError, Key, Kind};
 
 /// The most decisions under one key.
 const RUN_LENGTH: u64 = 1024;
 
 /// A decision with its place in this node's history.
-#[derive(Clone, Debug)]
-pub(crate) struct Decided {
-    pub(crate) id: InstanceId,
-    pub(crate) decision: Decision,
-    pub(crate) index: u64,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Decided {
+    /// The instance.
+    pub id: InstanceId,
+    /// How it ended.
+    pub decision: Decision,
+    /// How many decisions the node had made before, outside the log's own topics.
+    pub index: u64,
 }
 
 /// The run that the next commit writes. Each line is a topic, or an empty one for the same as
@@ -71,18 +75,20 @@ fn decode_run(key: &Key, bytes: &[u8]) -> Option<Vec<Decided>> {
     })
 }
 
-impl Committed {
+impl Archive {
     /// Up to `limit` decisions from index `from` on.
-    pub(crate) fn history(&self, from: u64, limit: usize) -> Result<Vec<Decided>> {
+    pub fn history(&self, from: u64, limit: usize) -> Result<Vec<Decided>, DiskError> {
         let mut found = Vec::new();
-        let start = match self.get(&run_key(from))? {
+        let start = match self.0.get(&run_key(from))? {
             Some(_) => run_key(from),
             None => run_key(from.saturating_sub(RUN_LENGTH)),
         };
-        for entry in self.scan(Kind::History, start..) {
+        for entry in self.0.scan(start.onward()) {
             let (key, bytes) = entry?;
             found.extend(
-                decoded(decode_run(&key, &bytes))?.into_iter().filter(|line| line.index >= from),
+                DiskError::unless_decoded(decode_run(&key, &bytes))?
+                    .into_iter()
+                    .filter(|line| line.index >= from),
             );
             if found.len() >= limit {
                 break;

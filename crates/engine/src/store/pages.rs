@@ -1,19 +1,16 @@
 //! Instances, stored and cached by pages of neighbouring sequences.
 
-use anyhow::Result;
 use asymbft_consensus::{Decision, InstanceId, Topic};
 use bytes::BufMut;
 use foldhash::HashMap;
 use smallvec::SmallVec;
 
-use super::{Committed, Key, Kind, Tables, decoded, put_decision, read_decision};
+use super::decision::{put_decision, read_decision};
+use super::tables::Tables;
 use crate::codec::{Code, Put, Reader};
+use crate::disk::{Disk, DiskError, Key, Kind};
 
 const PAGE_CELLS: u64 = 64;
-/// With more pages than this in memory, those that have been idle the longer are dropped.
-const CACHED_PAGES: usize = 2048;
-/// About how many undecided instances are listed at a time.
-const UNDECIDED_BATCH: usize = 512;
 
 pub(super) enum Cell {
     /// What the node has said.
@@ -127,8 +124,8 @@ impl Pages {
         &mut page.cells[rank]
     }
 
-    /// Hands the changed pages to the next commit, and trims the cache.
-    pub(super) fn write(&mut self, tables: &mut Tables) {
+    /// Hands the changed pages to the next commit, and trims a cache of more than `limit`.
+    pub(super) fn write(&mut self, tables: &mut Tables, limit: usize) {
         for place in self.dirty.drain(..) {
             let (topic, number, page) = &mut self.cache[place];
             let (key, has_undecided) = (page_key(topic, *number), page.has_undecided());
@@ -140,32 +137,35 @@ impl Pages {
             tables.put(key, page.encode());
             page.is_dirty = false;
         }
-        if self.cache.len() > CACHED_PAGES {
+        if self.cache.len() > limit {
             self.cache.retain_mut(|(_, _, page)| std::mem::take(&mut page.is_recent));
-            self.cache.drain(..self.cache.len().saturating_sub(CACHED_PAGES / 2));
+            self.cache.drain(..self.cache.len().saturating_sub(limit / 2));
             let names = self.cache.iter().map(|(topic, number, _)| (topic.clone(), *number));
             self.places = names.zip(0..).collect();
         }
     }
 }
 
-/// Lists undecided instances from the page at `start` on, and sets `next` if there are more.
+/// Lists about `limit` undecided instances from the page at `start` on, and sets `next` if there are more.
 pub(super) fn undecided(
-    tables: &Committed,
+    disk: &dyn Disk,
     start: Key,
+    limit: usize,
     next: &mut Option<Key>,
-) -> Result<Vec<InstanceId>> {
+) -> Result<Vec<InstanceId>, DiskError> {
     let mut found = Vec::new();
-    for entry in tables.scan(Kind::Undecided, start..) {
+    for entry in disk.scan(start.onward()) {
         let (key, _) = entry?;
-        if found.len() >= UNDECIDED_BATCH {
+        if found.len() >= limit {
             *next = Some(key);
             break;
         }
         let mut parts = key.parts();
-        let (topic, number) = decoded(parts.topic().zip(parts.array().map(u64::from_be_bytes)))?;
-        let bytes = tables.get(&page_key(&topic, number))?;
-        let page = decoded(bytes.and_then(|bytes| Page::decode(&mut Reader(&bytes))))?;
+        let (topic, number) =
+            DiskError::unless_decoded(parts.topic().zip(parts.array().map(u64::from_be_bytes)))?;
+        let bytes = disk.get(&page_key(&topic, number))?;
+        let page =
+            DiskError::unless_decoded(bytes.and_then(|bytes| Page::decode(&mut Reader(&bytes))))?;
         let sequences = (0..PAGE_CELLS).map(|cell| number * PAGE_CELLS + cell);
         let open = sequences.filter(|&sequence| matches!(page.get(sequence), Some(Cell::Open(_))));
         found.extend(open.map(|sequence| InstanceId::new(topic.clone(), sequence)));

@@ -6,27 +6,32 @@ use asymbft_log::Slot;
 use asymbft_trust::NodeId;
 use bytes::{Buf, BufMut};
 
-pub(crate) trait Put: BufMut + Sized {
+/// Writes.
+pub trait Put: BufMut + Sized {
     /// A varint, as in protobuf.
     #[inline]
     fn put_number(&mut self, number: u64) {
         prost::encoding::encode_varint(number, self);
     }
 
+    /// Bytes after their length.
     fn put_blob(&mut self, bytes: &[u8]) {
         self.put_number(bytes.len() as u64);
         self.put_slice(bytes);
     }
 
+    /// A topic.
     fn put_topic(&mut self, topic: &Topic) {
         self.put_blob(topic.as_str().as_bytes());
     }
 
+    /// An instance.
     fn put_instance(&mut self, id: &InstanceId) {
         self.put_topic(&id.topic);
         self.put_number(id.sequence);
     }
 
+    /// A slot.
     fn put_slot(&mut self, slot: Slot) {
         self.put_u8(slot.lane.index() as u8);
         self.put_number(slot.number);
@@ -35,7 +40,8 @@ pub(crate) trait Put: BufMut + Sized {
 
 impl Put for Vec<u8> {}
 
-pub(crate) struct Reader<'a>(pub(crate) &'a [u8]);
+/// Reads from the front of these bytes.
+pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
     pub(crate) fn is_empty(&self) -> bool {
@@ -47,12 +53,14 @@ impl<'a> Reader<'a> {
         self.0.try_get_u8().ok()
     }
 
+    /// A varint.
     #[inline]
-    pub(crate) fn number(&mut self) -> Option<u64> {
+    pub fn number(&mut self) -> Option<u64> {
         prost::encoding::decode_varint(&mut self.0).ok()
     }
 
-    pub(crate) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+    /// So many bytes.
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
         self.0.split_off(..N)?.try_into().ok()
     }
 
@@ -74,10 +82,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Items up to the end.
-    pub(crate) fn rest<T>(
-        &mut self,
-        mut item: impl FnMut(&mut Self) -> Option<T>,
-    ) -> Option<Vec<T>> {
+    pub fn rest<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         std::iter::from_fn(|| (!self.is_empty()).then(|| item(self))).collect()
     }
 }

@@ -10,10 +10,14 @@ use asymbft_coin::Digest;
 use asymbft_common::files::{parse_toml, read_text};
 use serde::{Deserialize, Serialize};
 
+use super::error::damaged;
+
 /// The newest format that this build opens, and the one that it writes.
 const VERSION: i64 = 1;
 /// The file that a process leaves when it finds the directory locked.
 const KNOCK: &str = "knock";
+/// The label before it is complete. A first start makes this before all else.
+const DRAFT: &str = "label.new";
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(crate) struct Label {
@@ -24,6 +28,8 @@ pub(crate) struct Label {
     pub(crate) id: String,
     /// Whether the operator has asked peers to accept `id` in place of an earlier one.
     pub(crate) rejoined: bool,
+    /// When, in Unix milliseconds.
+    pub(crate) rejoin_time: Option<u64>,
 }
 
 pub(crate) struct Directory {
@@ -60,24 +66,47 @@ impl Directory {
             cluster_digest,
             id: new_id(),
             rejoined: false,
+            rejoin_time: None,
         };
         let mut directory = Self { path: path.to_owned(), mark, label, is_new: true };
         if directory.label_path().try_exists()? {
             directory.label = directory.read_label()?;
             directory.is_new = false;
-            ensure!(directory.store_path().is_dir(), super::damaged("its store is missing"));
+            ensure!(directory.store_path().is_dir(), damaged("its store is missing"));
         } else {
-            ensure!(directory.marked_commit()? == 0, super::damaged("its label is missing"));
-            // A first start that was cut short may have left half a store, with nothing in it.
-            if directory.store_path().exists() {
-                fs::remove_dir_all(directory.store_path())?;
-            }
+            directory.begin()?;
         }
         Ok(directory)
     }
 
+    /// Makes room for a new store. A first start that was cut short may have left half of one, with
+    /// nothing in it. Anything else is someone's data.
+    fn begin(&self) -> Result<()> {
+        ensure!(self.marked_commit()?.unwrap_or(0) == 0, damaged("its label is missing"));
+        let is_own = self.path.join(DRAFT).try_exists()?;
+        for name in ["store", "batches", "commit"] {
+            let path = self.path.join(name);
+            let is_empty = fs::read_dir(&path).map_or_else(
+                |_| !path.metadata().is_ok_and(|file| file.len() > 0),
+                |mut entries| entries.next().is_none(),
+            );
+            ensure!(
+                is_own || is_empty,
+                "it has no label, and a {name:?} that asymbft did not make or that has lost its \
+                 label; move that away, or use another data_dir"
+            );
+        }
+        File::create(self.path.join(DRAFT))?;
+        File::open(&self.path)?.sync_all()?;
+        if self.store_path().exists() {
+            fs::remove_dir_all(self.store_path())?;
+        }
+        self.mark(0)?;
+        Ok(self.mark.sync_data()?)
+    }
+
     fn read_label(&self) -> Result<Label> {
-        let unreadable = || super::damaged("its label is unreadable");
+        let unreadable = || damaged("its label is unreadable");
         let file = read_text(&self.label_path())
             .and_then(|text| parse_toml(&text))
             .with_context(unreadable)?;
@@ -106,14 +135,16 @@ impl Directory {
         fs::remove_file(self.path.join(KNOCK)).is_ok()
     }
 
-    /// Gives the directory a new id, which peers are asked to accept.
-    pub(crate) fn rejoin(&mut self) -> Result<()> {
+    /// Gives the directory a new id, which peers are asked to accept. `now` is in Unix milliseconds.
+    pub(crate) fn rejoin(&mut self, now: u64) -> Result<()> {
+        self.label.rejoin_time =
+            Some(now.max(self.label.rejoin_time.map_or(0, |last| last.saturating_add(1))));
         (self.label.id, self.label.rejoined) = (new_id(), true);
         self.write_label()
     }
 
     pub(super) fn write_label(&self) -> Result<()> {
-        let draft = self.path.join("label.new");
+        let draft = self.path.join(DRAFT);
         let mut file = File::create(&draft)?;
         file.write_all(toml::to_string(&self.label)?.as_bytes())?;
         file.sync_all()?;
@@ -124,11 +155,11 @@ impl Directory {
         Ok(())
     }
 
-    /// A commit that the store must have.
-    pub(super) fn marked_commit(&self) -> std::io::Result<u64> {
+    /// A commit that the store must have, unless the file is cut.
+    pub(super) fn marked_commit(&self) -> std::io::Result<Option<u64>> {
         let mut bytes = [0; 8];
         let length = self.mark.read_at(&mut bytes, 0)?;
-        Ok(if length == bytes.len() { u64::from_be_bytes(bytes) } else { 0 })
+        Ok((length == bytes.len()).then(|| u64::from_be_bytes(bytes)))
     }
 
     pub(super) fn mark(&self, commit: u64) -> std::io::Result<()> {

@@ -1,0 +1,293 @@
+//! Admits clients' work, and answers it with the step that stores the outcome.
+
+use std::collections::VecDeque;
+use std::mem::take;
+use std::sync::Arc;
+use std::time::Duration;
+
+use asymbft_consensus::{Decision, InstanceId, Replica};
+use asymbft_log::{Entry, Log};
+use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
+
+use crate::config::Config;
+use crate::effects::{Answer, Effects, Refused};
+use crate::event::{Caller, Proposal, Work};
+use crate::status::Problem;
+use crate::store::{Decided, Store};
+
+/// What a waiting entry costs beside its own bytes.
+const ENTRY_OVERHEAD_BYTES: usize = 128;
+/// For how many ticks a refusal counts as a problem of the node.
+const PROBLEM_TICKS: u32 = 10;
+
+#[derive(Clone, Copy)]
+struct Waiter {
+    caller: Caller,
+    since: Duration,
+}
+
+impl Waiter {
+    fn answer<T>(self, outcome: Result<T, Refused>) -> Answer<T> {
+        Answer { caller: self.caller, since: self.since, outcome }
+    }
+}
+
+pub(crate) struct Clients {
+    config: Arc<Config>,
+    now: Duration,
+    is_full: bool,
+    proposers: HashMap<InstanceId, SmallVec<[Waiter; 1]>>,
+    waiting_proposals: usize,
+    /// Instances that were proposed although decided, perhaps earlier in this step.
+    already_decided: Vec<InstanceId>,
+    deferred_proposals: VecDeque<(Caller, Vec<Proposal>)>,
+    refused_proposals: Vec<Answer<Decided>>,
+    /// In the order of submission, each with its entry's cost or with why that was refused.
+    submitters: VecDeque<(Waiter, Result<usize, Refused>)>,
+    waiting_bytes: usize,
+    deferred_entries: VecDeque<(Caller, Vec<Entry>)>,
+    refused_entries: Vec<Answer<u64>>,
+    hung_up: HashSet<Caller>,
+    /// Recent refusals, each with the ticks for which it still counts.
+    recent: Vec<(Problem, u32)>,
+}
+
+impl Clients {
+    pub(crate) fn new(config: Arc<Config>) -> Self {
+        Self {
+            config,
+            now: Duration::ZERO,
+            is_full: false,
+            proposers: HashMap::default(),
+            waiting_proposals: 0,
+            already_decided: Vec::new(),
+            deferred_proposals: VecDeque::new(),
+            refused_proposals: Vec::new(),
+            submitters: VecDeque::new(),
+            waiting_bytes: 0,
+            deferred_entries: VecDeque::new(),
+            refused_entries: Vec::new(),
+            hung_up: HashSet::default(),
+            recent: Vec::new(),
+        }
+    }
+
+    pub(crate) fn set_time(&mut self, now: Duration) {
+        self.now = now;
+    }
+
+    pub(crate) fn set_full(&mut self, is_full: bool) {
+        self.is_full = is_full;
+    }
+
+    pub(crate) fn propose(
+        &mut self,
+        replica: &mut Replica<Store>,
+        caller: Caller,
+        work: Work<Proposal>,
+    ) {
+        match work {
+            Work::Chunk(proposals) => self.deferred_proposals.push_back((caller, proposals)),
+            Work::Call(proposal) => self.admit_proposal(replica, caller, proposal),
+        }
+    }
+
+    pub(crate) fn submit(&mut self, log: &mut Log, caller: Caller, work: Work<Entry>) {
+        match work {
+            Work::Chunk(entries) => self.deferred_entries.push_back((caller, entries)),
+            Work::Call(entry) => self.admit_entries(log, caller, [entry], false),
+        }
+    }
+
+    pub(crate) fn hang_up(&mut self, caller: Caller) {
+        self.hung_up.insert(caller);
+    }
+
+    pub(crate) fn has_room_for_deferred(&self, replica: &Replica<Store>) -> bool {
+        (!self.deferred_proposals.is_empty() && self.has_room_for_proposals(replica))
+            || (!self.deferred_entries.is_empty() && self.has_room_for_entries())
+    }
+
+    /// Takes from the streams in turn, as far as there is room, and returns whose chunks it took.
+    pub(crate) fn take_deferred(
+        &mut self,
+        replica: &mut Replica<Store>,
+        log: &mut Log,
+    ) -> Vec<Caller> {
+        let mut taken = Vec::new();
+        while self.has_room_for_proposals(replica)
+            && let Some((caller, proposals)) = self.deferred_proposals.pop_front()
+        {
+            taken.push(caller);
+            for proposal in proposals {
+                self.admit_proposal(replica, caller, proposal);
+            }
+        }
+        while self.has_room_for_entries()
+            && let Some((caller, entries)) = self.deferred_entries.pop_front()
+        {
+            taken.push(caller);
+            self.admit_entries(log, caller, entries, true);
+        }
+        taken
+    }
+
+    fn has_room_for_proposals(&self, replica: &Replica<Store>) -> bool {
+        replica.resident_proposals() < self.config.limits.streamed_proposals
+    }
+
+    fn has_room_for_entries(&self) -> bool {
+        self.waiting_bytes < self.config.limits.streamed_bytes
+    }
+
+    fn admit_proposal(&mut self, replica: &mut Replica<Store>, caller: Caller, proposal: Proposal) {
+        let ((id, bit), running) = (proposal, 2 * self.config.limits.streamed_proposals);
+        let waiter = Waiter { caller, since: self.now };
+        let refused = if self.is_full && replica.decision(&id).is_none() {
+            self.quota()
+        } else if self.waiting_proposals >= self.config.max_pending_proposals {
+            Refused::WaitingProposals(self.config.max_pending_proposals)
+        } else if replica.resident_proposals() >= running {
+            Refused::RunningProposals(running)
+        } else {
+            if replica.propose(&id, bit).is_some() {
+                self.already_decided.push(id.clone());
+            }
+            self.waiting_proposals += 1;
+            return self.proposers.entry(id).or_default().push(waiter);
+        };
+        let refused = self.note(refused);
+        self.refused_proposals.push(waiter.answer(Err(refused)));
+    }
+
+    /// A stream's answers carry nothing but their order, so there a refusal waits its turn.
+    fn admit_entries(
+        &mut self,
+        log: &mut Log,
+        caller: Caller,
+        entries: impl IntoIterator<Item = Entry>,
+        is_stream: bool,
+    ) {
+        let waiter = Waiter { caller, since: self.now };
+        let mut must_wait = None;
+        for entry in entries {
+            let cost = self.admit_entry(log, entry);
+            let is_behind = || is_stream && self.submitters.iter().any(|(w, _)| w.caller == caller);
+            match cost {
+                Err(refused) if !*must_wait.get_or_insert_with(is_behind) => {
+                    self.refused_entries.push(waiter.answer(Err(refused)))
+                }
+                _ => {
+                    self.waiting_bytes += cost.unwrap_or(ENTRY_OVERHEAD_BYTES);
+                    self.submitters.push_back((waiter, cost));
+                }
+            }
+        }
+    }
+
+    /// Returns the entry's cost.
+    fn admit_entry(&mut self, log: &mut Log, entry: Entry) -> Result<usize, Refused> {
+        let limit = 4 * self.config.limits.streamed_bytes;
+        if self.is_full {
+            return Err(self.quota());
+        }
+        if self.waiting_bytes >= limit {
+            return Err(self.note(Refused::UnorderedEntries(limit)));
+        }
+        let cost = entry.packed_bytes() + ENTRY_OVERHEAD_BYTES;
+        log.submit(entry);
+        Ok(cost)
+    }
+
+    fn quota(&self) -> Refused {
+        Refused::Quota(self.config.disk_quota_bytes)
+    }
+
+    /// Answers whom it can. Returns the new decisions on open topics that own clients asked for.
+    pub(crate) fn answer<'a>(
+        &mut self,
+        store: &mut Store,
+        decisions: &'a [(InstanceId, Decision)],
+        receipts: &[Option<u64>],
+        effects: &mut Effects,
+    ) -> Vec<&'a InstanceId> {
+        let mut own = Vec::new();
+        for (id, _) in decisions {
+            if self.answer_proposers(store, id, effects) && id.topic.is_open() {
+                own.push(id);
+            }
+        }
+        for id in take(&mut self.already_decided) {
+            self.answer_proposers(store, &id, effects);
+        }
+        effects.decisions.append(&mut self.refused_proposals);
+        effects.positions.append(&mut self.refused_entries);
+
+        let mut receipts = receipts.iter().peekable();
+        while let Some((waiter, cost)) =
+            self.submitters.pop_front_if(|(_, cost)| cost.is_err() || receipts.peek().is_some())
+        {
+            self.waiting_bytes -= cost.unwrap_or(ENTRY_OVERHEAD_BYTES);
+            let position = cost.and_then(|_| {
+                receipts.next().copied().flatten().ok_or_else(|| self.note(Refused::Rejoining))
+            });
+            effects.positions.push(waiter.answer(position));
+        }
+        own
+    }
+
+    fn answer_proposers(
+        &mut self,
+        store: &mut Store,
+        id: &InstanceId,
+        effects: &mut Effects,
+    ) -> bool {
+        let Some(callers) = self.proposers.remove(id) else { return false };
+        self.waiting_proposals -= callers.len();
+        // Only a failed read gives none, and then the step has no effects.
+        for waiter in callers {
+            effects.decisions.extend(store.decided(id).map(|decided| waiter.answer(Ok(decided))));
+        }
+        true
+    }
+
+    /// Forgets callers that have hung up, and old refusals.
+    pub(crate) fn tick(&mut self) {
+        let hung_up = take(&mut self.hung_up);
+        if !hung_up.is_empty() {
+            self.proposers.retain(|_, callers| {
+                let before = callers.len();
+                callers.retain(|waiter| !hung_up.contains(&waiter.caller));
+                self.waiting_proposals -= before - callers.len();
+                !callers.is_empty()
+            });
+            self.deferred_proposals.retain(|(caller, _)| !hung_up.contains(caller));
+            self.deferred_entries.retain(|(caller, _)| !hung_up.contains(caller));
+        }
+        self.proposers.shrink_to(2 * self.proposers.len());
+        self.submitters.shrink_to(2 * self.submitters.len());
+        self.recent.retain_mut(|(_, ticks)| {
+            *ticks -= 1;
+            *ticks > 0
+        });
+    }
+
+    pub(crate) fn note_turned_away(&mut self, why: String) {
+        self.recent.retain(|(problem, _)| !matches!(problem, Problem::TurnedAway(_)));
+        self.recent.push((Problem::TurnedAway(why), PROBLEM_TICKS));
+    }
+
+    fn note(&mut self, refused: Refused) -> Refused {
+        if refused != self.quota() {
+            self.recent.retain(|(problem, _)| *problem != Problem::Refusing(refused));
+            self.recent.push((Problem::Refusing(refused), PROBLEM_TICKS));
+        }
+        refused
+    }
+
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        let quota = self.is_full.then(|| Problem::Refusing(self.quota()));
+        quota.into_iter().chain(self.recent.iter().map(|(problem, _)| problem.clone())).collect()
+    }
+}

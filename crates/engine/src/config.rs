@@ -1,0 +1,127 @@
+//! What never changes while an engine runs.
+
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use asymbft_coin::{Digest, Scheme};
+use asymbft_consensus::{Context, Schedule, Topic};
+use asymbft_trust::{NodeId, NodeSet, Trust};
+
+/// A node's place in its cluster, and its settings.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The cluster's trust.
+    pub trust: Arc<Trust>,
+    /// The layout of that trust's coin shares.
+    pub scheme: Scheme,
+    /// The cluster's coin schedule.
+    pub schedule: Schedule,
+    /// The cluster's digest.
+    pub digest: Digest,
+    /// This node.
+    pub me: NodeId,
+    /// The data directory and the process.
+    pub origin: Origin,
+    /// The topics for which shares are stored ahead of need.
+    pub topics: Vec<Topic>,
+    /// How many of the log's last entries are kept, or 0 for all.
+    pub log_retention_entries: u64,
+    /// The size of the store near which new work is refused.
+    pub disk_quota_bytes: u64,
+    /// How many proposals may wait for an answer.
+    pub max_pending_proposals: usize,
+    /// How many open instances one peer may begin per second.
+    pub peer_instances_per_second: NonZeroU32,
+    /// How many MiB of batches one peer may offer per second.
+    pub peer_log_mib_per_second: NonZeroU32,
+    /// The bounds that are not settings.
+    pub limits: Limits,
+}
+
+impl Config {
+    /// A node with the `fast` schedule and no quota, rate or retention.
+    pub fn new(trust: Arc<Trust>, me: NodeId, digest: Digest) -> Self {
+        Self::with_scheme(Scheme::new(&trust), trust, me, digest)
+    }
+
+    /// The same, for a caller that has laid out the shares already.
+    pub fn with_scheme(scheme: Scheme, trust: Arc<Trust>, me: NodeId, digest: Digest) -> Self {
+        Self {
+            trust,
+            scheme,
+            schedule: Schedule::Fast,
+            digest,
+            me,
+            origin: Origin { data_id: vec![me.index() as u8], ..Origin::default() },
+            topics: vec![Topic::log()],
+            log_retention_entries: 0,
+            disk_quota_bytes: u64::MAX,
+            max_pending_proposals: usize::MAX,
+            peer_instances_per_second: NonZeroU32::MAX,
+            peer_log_mib_per_second: NonZeroU32::MAX,
+            limits: Limits::default(),
+        }
+    }
+
+    pub(crate) fn context(&self) -> Context {
+        Context::new(self.trust.clone(), self.scheme.clone(), self.schedule, self.me)
+    }
+
+    pub(crate) fn peers(&self) -> NodeSet {
+        self.trust.nodes() - self.me.into()
+    }
+}
+
+/// Which data directory and process an engine is.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    /// The directory's random id.
+    pub data_id: Vec<u8>,
+    /// Whether the operator has ever asked peers to accept that id in place of an earlier one.
+    pub rejoined: bool,
+    /// When, in Unix milliseconds, or 0 if that is not known.
+    pub rejoin_time: u64,
+    /// Whether the operator asked at the start of this very process.
+    pub is_rejoining: bool,
+    /// The process's random id.
+    pub run: u64,
+}
+
+/// Bounds on memory and on the work of one step. The simulator makes them small.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The replica's.
+    pub replica: asymbft_consensus::Limits,
+    /// Streams wait while this many own proposals are in memory, which keeps them within what peers
+    /// hold for one node. Single calls are refused at twice as many.
+    pub streamed_proposals: usize,
+    /// The same for entries that are not yet ordered, by size. Single calls have four times as much.
+    pub streamed_bytes: usize,
+    /// Decisions per page of catching up. It must be the same across a cluster.
+    pub history_page: usize,
+    /// About how many undecided instances are repeated at a time.
+    pub undecided_page: usize,
+    /// With more pages of instances than this in memory, those idle the longer are dropped.
+    pub cached_pages: usize,
+    /// The most sequences in a window of shares.
+    pub window_sequences: u64,
+    /// The most rounds per sequence there.
+    pub window_rounds: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            replica: asymbft_consensus::Limits::default(),
+            streamed_proposals: 14_336,
+            streamed_bytes: 8 << 20,
+            history_page: 2048,
+            undecided_page: 512,
+            cached_pages: 2048,
+            window_sequences: 256,
+            window_rounds: 32,
+        }
+    }
+}

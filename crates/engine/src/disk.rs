@@ -1,0 +1,158 @@
+//! The key-value interface through which an engine reads and writes.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::codec::Reader;
+
+/// Keys with their values, in order.
+pub type Entries<'a> = Box<dyn DoubleEndedIterator<Item = Result<(Key, Bytes), DiskError>> + 'a>;
+
+/// What an engine has committed. Each [`Batch`] must show here before the engine's next event.
+pub trait Disk: Send + Sync {
+    /// The key's value.
+    fn get(&self, key: &Key) -> Result<Option<Bytes>, DiskError>;
+
+    /// The entries within `range`, which spans keys of one kind. Batches are never scanned.
+    fn scan(&self, range: Range<Key>) -> Entries<'_>;
+
+    /// The room that it all takes.
+    fn bytes(&self) -> u64;
+}
+
+/// The writes of one step, which must become durable all or none. `None` deletes its key.
+pub type Batch = BTreeMap<Key, Option<Bytes>>;
+
+/// Why a node cannot go on with its store.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum DiskError {
+    /// What was stored is missing or wrong, in this way.
+    #[error("it is corrupt ({0}); restore a backup or empty it, and then ask for a rejoin")]
+    Damaged(String),
+    /// A read or write failed, for this reason.
+    #[error(
+        "the disk failed or is full ({0}); nothing unsynced was sent, so make room or mend it, and start again"
+    )]
+    Failed(String),
+    /// The process may open no more files.
+    #[error(
+        "the process has run out of file descriptors; raise its limit (ulimit -n), and start again"
+    )]
+    OutOfFiles,
+}
+
+impl DiskError {
+    /// Takes a value that could not be decoded for damage.
+    pub fn unless_decoded<T>(value: Option<T>) -> Result<T, Self> {
+        value.ok_or_else(|| Self::Damaged("a record cannot be decoded".to_owned()))
+    }
+}
+
+/// What a key is for. Its byte starts the key, and is part of the data format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Kind {
+    /// The counters of the last commit.
+    Totals = b'c',
+    /// A page of instances, by topic and page number.
+    Page = b'i',
+    /// Marks a page that has undecided instances.
+    Undecided = b'u',
+    /// A run of decisions, by its first index.
+    History = b'h',
+    /// The shares that this node has released in an undecided instance.
+    Released = b'r',
+    /// The predistributed shares of an instance.
+    Dealt = b'd',
+    /// Where a topic's window of predistributed shares lies.
+    Reserve = b'w',
+    /// The key from the dealer.
+    ReceiverKey = b'y',
+    /// A peer's data directory, and how far its history has been read.
+    Peer = b'p',
+    /// A peer's last process, and its earlier data directories.
+    Lineage = b'e',
+    /// The last processes that had this data directory.
+    Runs = b'n',
+    /// The log's head.
+    Head = b'l',
+    /// What this node has said about a slot of the log.
+    Vouched = b'v',
+    /// A slot's batch.
+    Batch = b'b',
+    /// What an ordered batch added, by its first position.
+    Appended = b'a',
+    /// The keys of an ordered batch's entries, by their last position.
+    EntryKeys = b'k',
+    /// Left to the disk: where a large batch is.
+    Pointer = b'o',
+    /// Left to the disk: how many large batches a file holds.
+    Segment = b's',
+    /// Left to the disk: shows that no commit is missing.
+    Stamp = b'z',
+}
+
+/// Sorts by its parts, in order.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key(Vec<u8>);
+
+impl Key {
+    /// The first key of a kind.
+    pub fn new(kind: Kind) -> Self {
+        let mut bytes = Vec::with_capacity(24);
+        bytes.push(kind as u8);
+        Self(bytes)
+    }
+
+    /// All keys of a kind.
+    pub fn all(kind: Kind) -> Range<Self> {
+        Self::new(kind).onward()
+    }
+
+    /// This key, and the later ones of its kind.
+    pub fn onward(self) -> Range<Self> {
+        let end = Self(self.0.iter().take(1).map(|kind| kind.saturating_add(1)).collect());
+        self..end
+    }
+
+    /// Adds a number.
+    pub fn number(mut self, number: u64) -> Self {
+        self.0.extend(number.to_be_bytes());
+        self
+    }
+
+    pub(crate) fn text(mut self, text: &str) -> Self {
+        self.0.push(text.len() as u8);
+        self.0.extend(text.as_bytes());
+        self
+    }
+
+    /// Whether the key is of this kind.
+    pub fn is(&self, kind: Kind) -> bool {
+        self.0.first() == Some(&(kind as u8))
+    }
+
+    /// The same parts under another kind.
+    pub fn with_kind(mut self, kind: Kind) -> Self {
+        self.0.iter_mut().take(1).for_each(|first| *first = kind as u8);
+        self
+    }
+
+    /// The parts after the kind.
+    pub fn parts(&self) -> Reader<'_> {
+        Reader(self.0.get(1..).unwrap_or_default())
+    }
+
+    /// The key as it is stored.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl From<Vec<u8>> for Key {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(bytes)
+    }
+}

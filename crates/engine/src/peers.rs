@@ -1,0 +1,316 @@
+//! The engine's side of the links: whom it accepts, and what it sends them.
+
+use std::mem::take;
+use std::sync::Arc;
+
+use asymbft_consensus::{Envelope, Message, Outbox, Replica};
+use asymbft_trust::{NodeId, NodeSet};
+
+use crate::allowance::Allowance;
+use crate::config::Config;
+use crate::effects::{Durable, Effects, Notice};
+use crate::event::{Hello, LinkId};
+use crate::resync::Catchup;
+use crate::status::PeerStatus;
+use crate::store::Store;
+use crate::wire::{Resync, Writer};
+
+/// For how many ticks a linked process may keep silent when another calls in its name.
+const RIVAL_TICKS: u32 = 6;
+/// For how many ticks after its last call a second process counts as running.
+const DOUBLED_TICKS: u32 = 20;
+
+/// A process that calls while another is linked. Either that one is dead and its link has yet to
+/// end, or the member runs twice. A question on the old link tells which.
+struct Rival {
+    link: LinkId,
+    hello: Hello,
+    ticks_left: u32,
+}
+
+struct Peer {
+    link: Option<LinkId>,
+    rival: Option<Rival>,
+    writer: Writer,
+    catchup: Catchup,
+    allowance: Allowance,
+    /// The last commit that it was told of.
+    told_commit: u64,
+    doubled_ticks: u32,
+    faults: u64,
+    problem: String,
+}
+
+pub(crate) struct Peers {
+    config: Arc<Config>,
+    /// By node; this node's own entry is never linked.
+    peers: Vec<Peer>,
+    connected: NodeSet,
+    /// Those of them that read only the records of the first release.
+    early_builds: NodeSet,
+    newcomers: NodeSet,
+    /// The nodes that are near their disk quotas, this one too.
+    full: NodeSet,
+    /// The last commit with which this node said something.
+    spoken_commit: u64,
+}
+
+impl Peers {
+    pub(crate) fn new(config: Arc<Config>, store: &mut Store) -> Self {
+        let spoken_commit = store.totals.commits;
+        let peers = config.trust.nodes().iter().map(|peer| Peer {
+            link: None,
+            rival: None,
+            writer: Writer::default(),
+            catchup: Catchup::load(store, peer, config.limits.history_page),
+            allowance: Allowance::new(
+                config.peer_instances_per_second,
+                config.peer_log_mib_per_second,
+            ),
+            told_commit: 0,
+            doubled_ticks: 0,
+            faults: 0,
+            problem: String::new(),
+        });
+        let [connected, early_builds, newcomers, full] = [NodeSet::EMPTY; 4];
+        let peers = peers.collect();
+        Self { config, peers, connected, early_builds, newcomers, full, spoken_commit }
+    }
+
+    pub(crate) fn connected(&self) -> NodeSet {
+        self.connected
+    }
+
+    pub(crate) fn full(&self) -> NodeSet {
+        self.full & self.connected
+    }
+
+    pub(crate) fn doubled(&self) -> NodeSet {
+        self.connected.iter().filter(|id| self.peers[id.index()].doubled_ticks > 0).collect()
+    }
+
+    /// The peers that were linked since the last call.
+    pub(crate) fn take_newcomers(&mut self) -> NodeSet {
+        take(&mut self.newcomers)
+    }
+
+    pub(crate) fn is_current(&self, id: NodeId, link: LinkId) -> bool {
+        self.peers.get(id.index()).is_some_and(|peer| peer.link == Some(link))
+    }
+
+    pub(crate) fn allowance(&mut self, id: NodeId) -> &mut Allowance {
+        &mut self.peers[id.index()].allowance
+    }
+
+    /// Answers a hello. A process takes the place of its own earlier link at once.
+    pub(crate) fn greet(
+        &mut self,
+        replica: &mut Replica<Store>,
+        id: NodeId,
+        link: LinkId,
+        hello: Hello,
+        effects: &mut Effects,
+    ) {
+        if !self.config.peers().contains(id) {
+            return effects.closed.push((link, None));
+        }
+        let peer = &mut self.peers[id.index()];
+        if peer.link.is_none() || peer.catchup.known().is_same_process(&hello) {
+            return self.judge(replica, id, link, &hello, effects);
+        }
+        let earlier = peer.rival.take();
+        if earlier.is_none() {
+            peer.writer.resync(&Resync::MoreUndecided);
+        }
+        let ticks_left = earlier.as_ref().map_or(RIVAL_TICKS, |rival| rival.ticks_left);
+        effects.closed.extend(earlier.map(|rival| (rival.link, None)));
+        peer.rival = Some(Rival { link, hello, ticks_left });
+    }
+
+    /// Takes the link in place of any earlier one, unless the peer has lost its memory.
+    fn judge(
+        &mut self,
+        replica: &mut Replica<Store>,
+        id: NodeId,
+        link: LinkId,
+        hello: &Hello,
+        effects: &mut Effects,
+    ) {
+        let (name, peer) = (self.config.trust.name(id), &mut self.peers[id.index()]);
+        if let Err(doubt) = peer.catchup.known().check(hello) {
+            let (reason, how) = doubt.words();
+            let data_id = hex::encode(&hello.data_id[..hello.data_id.len().min(16)]);
+            peer.problem = format!(
+                "{name}'s data directory {how}, so it could contradict itself; to go on with it, \
+                 start {name} once with --rejoin, or with ASYMBFT_REJOIN={data_id}"
+            );
+            effects.notices.push(Notice::Refused(id, reason, peer.problem.clone()));
+            return effects.closed.push((link, Some(peer.problem.clone())));
+        }
+        effects.notices.push(Notice::Linked(id));
+        effects.closed.extend(peer.link.replace(link).map(|old| (old, None)));
+        (peer.writer, peer.problem, peer.told_commit) = (Writer::default(), String::new(), 0);
+        peer.catchup.start(replica, &mut peer.writer, hello);
+        self.connected.insert(id);
+        self.newcomers.insert(id);
+        self.full.remove(id);
+        self.early_builds.remove(id);
+        self.early_builds |= if hello.lineage.is_none() { id.into() } else { NodeSet::EMPTY };
+        if self.full.contains(self.config.me) {
+            self.tell(id.into(), &Resync::Full(true));
+        }
+    }
+
+    /// The linked process has answered, so whoever else calls in its name is a second one.
+    fn refuse_rival(&mut self, id: NodeId, effects: &mut Effects) {
+        let (name, peer) = (self.config.trust.name(id), &mut self.peers[id.index()]);
+        let Some(Rival { link, .. }) = peer.rival.take() else { return };
+        peer.problem = format!("another process is already linked as {name}; stop one of the two");
+        peer.doubled_ticks = DOUBLED_TICKS;
+        effects.notices.push(Notice::Refused(id, "doubled_node", peer.problem.clone()));
+        effects.closed.push((link, Some(peer.problem.clone())));
+    }
+
+    /// Notes why a link has ended, unless a newer one has taken its place.
+    pub(crate) fn unlinked(
+        &mut self,
+        replica: &mut Replica<Store>,
+        id: NodeId,
+        link: Option<LinkId>,
+        why: String,
+        effects: &mut Effects,
+    ) {
+        let Some(peer) = self.peers.get_mut(id.index()) else { return };
+        peer.rival.take_if(|rival| Some(rival.link) == link);
+        peer.link.take_if(|current| Some(*current) == link);
+        if peer.link.is_some() {
+            return;
+        }
+        self.connected.remove(id);
+        if !why.is_empty() && peer.problem != why {
+            peer.problem = why.clone();
+            effects.notices.push(Notice::Unlinked(id, why));
+        }
+        if let Some(Rival { link, hello, .. }) = peer.rival.take() {
+            self.judge(replica, id, link, &hello, effects);
+        }
+    }
+
+    pub(crate) fn blame(&mut self, id: NodeId, kind: String, effects: &mut Effects) {
+        let Some(peer) = self.peers.get_mut(id.index()) else { return };
+        peer.faults += 1;
+        effects.notices.push(Notice::Blamed(id, kind, peer.faults));
+    }
+
+    /// Sends a record that the first release lacks to those of `to` that can read it.
+    pub(crate) fn tell(&mut self, to: NodeSet, step: &Resync) {
+        for id in (to & (self.connected - self.early_builds)).iter() {
+            self.peers[id.index()].writer.resync(step);
+        }
+    }
+
+    pub(crate) fn resync(
+        &mut self,
+        replica: &mut Replica<Store>,
+        id: NodeId,
+        step: Resync,
+        effects: &mut Effects,
+    ) {
+        match step {
+            Resync::GoOn => self.refuse_rival(id, effects),
+            Resync::Full(true) => _ = self.full.insert(id),
+            Resync::Full(false) => self.full.remove(id),
+            _ => {}
+        }
+        let Peer { catchup, writer, .. } = &mut self.peers[id.index()];
+        catchup.hear(replica, writer, step);
+    }
+
+    pub(crate) fn tick(
+        &mut self,
+        replica: &mut Replica<Store>,
+        durable: Durable,
+        is_full: bool,
+        effects: &mut Effects,
+    ) {
+        let me = NodeSet::from(self.config.me);
+        if self.full.meets(me) != is_full {
+            self.full = if is_full { self.full | me } else { self.full - me };
+            self.tell(self.connected, &Resync::Full(is_full));
+        }
+        for id in self.config.peers().iter() {
+            let peer = &mut self.peers[id.index()];
+            peer.catchup.tick(replica, peer.link.is_some().then_some(&mut peer.writer), durable);
+            if peer.doubled_ticks == 1 && peer.link.is_some() {
+                peer.problem.clear();
+            }
+            peer.doubled_ticks = peer.doubled_ticks.saturating_sub(1);
+            peer.rival.iter_mut().for_each(|rival| rival.ticks_left -= 1);
+            if let Some(Rival { link, hello, .. }) = peer.rival.take_if(|r| r.ticks_left == 0) {
+                self.judge(replica, id, link, &hello, effects);
+            }
+        }
+    }
+
+    /// Frames a step's output, which follows the commit of this number, and counts peers' faults.
+    pub(crate) fn send(
+        &mut self,
+        votes: &Outbox,
+        log: &asymbft_log::Outbox,
+        commit: u64,
+        effects: &mut Effects,
+    ) {
+        // Steps that only note what peers said must not count, or nodes would never come to rest.
+        if !votes.messages.is_empty() || !log.messages.is_empty() {
+            self.spoken_commit = commit;
+        }
+        let (mut for_all, mark) = (Writer::default(), Resync::Commit(self.spoken_commit));
+        let untold = self.connected.iter().filter(|id| {
+            let told = &mut self.peers[id.index()].told_commit;
+            std::mem::replace(told, self.spoken_commit) != self.spoken_commit
+        });
+        match untold.collect::<NodeSet>() - self.early_builds {
+            untold if untold == self.connected => for_all.resync(&mark),
+            untold => self.tell(untold, &mark),
+        }
+        self.write(votes, log, &mut for_all);
+        let for_all = for_all.finish();
+        for peer in &mut self.peers {
+            peer.catchup.end_step();
+            let frames = for_all.iter().cloned().chain(peer.writer.finish());
+            effects.frames.extend(frames.filter_map(|frame| Some((peer.link?, frame))));
+        }
+        votes.faults.iter().for_each(|(id, fault)| self.blame(*id, fault.to_string(), effects));
+        log.faults.iter().for_each(|(id, fault)| self.blame(*id, fault.to_string(), effects));
+    }
+
+    /// Gives each peer's writer what is for that peer alone, and `for_all` the rest.
+    fn write(&mut self, votes: &Outbox, log: &asymbft_log::Outbox, for_all: &mut Writer) {
+        for (to, message) in &log.messages {
+            if self.connected.is_subset(*to) {
+                for_all.log(message);
+            } else {
+                (*to & self.connected)
+                    .iter()
+                    .for_each(|id| self.peers[id.index()].writer.log(message));
+            }
+        }
+        for Envelope { to, id, said } in &votes.messages {
+            if self.connected.is_subset(*to) && !matches!(said, Message::Coin(..)) {
+                for_all.consensus(id, &said.for_receiver(self.config.me));
+            } else {
+                for peer in (*to & self.connected).iter() {
+                    self.peers[peer.index()].writer.consensus(id, &said.for_receiver(peer));
+                }
+            }
+        }
+    }
+
+    pub(crate) fn status(&self) -> Vec<PeerStatus> {
+        let statuses = self.config.peers().iter().map(|id| {
+            let Peer { link, faults, problem, .. } = &self.peers[id.index()];
+            PeerStatus { id, connected: link.is_some(), faults: *faults, problem: problem.clone() }
+        });
+        statuses.collect()
+    }
+}

@@ -1,0 +1,53 @@
+//! Questions about an engine's state.
+
+use asymbft_consensus::InstanceId;
+
+use crate::engine::Engine;
+use crate::status::{Explanation, Problem, Status};
+
+impl Engine {
+    /// The state of the node.
+    pub fn status(&mut self) -> Status {
+        let reachable = self.peers.connected() | self.config.me.into();
+        let totals = self.replica.storage().totals;
+        Status {
+            decisions: totals.decisions,
+            undecided: totals.undecided,
+            resident: self.replica.resident_instances(),
+            quorum_reachable: self.replica.context().is_quorum(reachable),
+            dealer_connected: self.reserves.is_dealer_connected(),
+            peers: self.peers.status(),
+            reserves: self.reserves.status(),
+            log: self.log.head().clone(),
+            oldest_position: totals.oldest_position,
+            disk_bytes: self.disk_bytes,
+            problems: self.problems(),
+        }
+    }
+
+    /// Where an instance stands. Asking wakes one that has left memory.
+    pub fn explain(&mut self, id: &InstanceId) -> Explanation {
+        let endings = self.endings.iter().filter(|(other, _)| other == id);
+        Explanation {
+            endings: endings.map(|(_, ending)| *ending).collect(),
+            progress: self.replica.progress(id),
+            decided: self.replica.storage().decided(id),
+        }
+    }
+
+    fn problems(&self) -> Vec<Problem> {
+        let (context, trust) = (self.replica.context(), &self.config.trust);
+        let (reachable, full) = (self.peers.connected() | context.me().into(), self.peers.full());
+        let mut problems = self.clients.problems();
+        problems.extend(self.log.is_stranded().then_some(Problem::Stranded));
+        if !context.is_quorum(reachable) {
+            problems.push(Problem::NoQuorum);
+        } else if !context.is_quorum(reachable - full) {
+            problems.push(Problem::FullPeers(trust.names(full).join(", ")));
+        }
+        problems.extend(self.reserves.is_starved().then_some(Problem::NoShares));
+        let doubled = trust.names(self.peers.doubled());
+        problems.extend(doubled.into_iter().map(|name| Problem::Doubled(name.to_owned())));
+        problems
+    }
+}

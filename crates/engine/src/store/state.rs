@@ -1,0 +1,199 @@
+//! The store as a whole, and what it keeps for the replica.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use asymbft_coin::Hand;
+use asymbft_consensus::{Decision, InstanceId, Message, Record, Round, Said, Storage, Topic};
+
+use super::history::{self, Decided};
+use super::pages::{self, Cell, Pages};
+use super::tables::{Archive, Tables};
+use crate::codec::{Code, Put, Reader};
+use crate::config::Config;
+use crate::disk::{Disk, DiskError, Key, Kind};
+
+/// Counters that are written with every commit.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Totals {
+    pub(crate) commits: u64,
+    /// Decisions outside the log's own topics.
+    pub(crate) decisions: u64,
+    pub(crate) undecided: u64,
+    /// Ordered batches.
+    pub(super) batches: u64,
+    /// The oldest position of the log that is kept.
+    pub(crate) oldest_position: u64,
+    /// The oldest position whose key may be stored.
+    pub(super) oldest_key: u64,
+}
+
+impl Totals {
+    fn fields(&mut self) -> [&mut u64; 6] {
+        let Self { commits, decisions, undecided, batches, oldest_position, oldest_key } = self;
+        [commits, decisions, undecided, batches, oldest_position, oldest_key]
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        let mut totals = Self::default();
+        totals
+            .fields()
+            .into_iter()
+            .try_for_each(|field| reader.number().map(|value| *field = value))?;
+        Some(totals)
+    }
+}
+
+impl Archive {
+    /// How many batches have been committed.
+    pub fn commits(&self) -> Result<u64, DiskError> {
+        Ok(self.totals()?.commits)
+    }
+
+    fn totals(&self) -> Result<Totals, DiskError> {
+        let Some(bytes) = self.0.get(&Key::new(Kind::Totals))? else {
+            return Ok(Totals::default());
+        };
+        DiskError::unless_decoded(Totals::decode(&mut Reader(&bytes)))
+    }
+}
+
+pub(crate) struct Store {
+    pub(crate) tables: Tables,
+    pub(crate) totals: Totals,
+    pages: Pages,
+    history: history::Pending,
+    config: Arc<Config>,
+}
+
+impl Store {
+    pub(crate) fn open(config: Arc<Config>, disk: Arc<dyn Disk>) -> Result<Self, DiskError> {
+        let committed = Archive::new(disk);
+        Ok(Self {
+            totals: committed.totals()?,
+            tables: Tables::new(committed),
+            pages: Pages::default(),
+            history: history::Pending::default(),
+            config,
+        })
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.tables.committed.0.bytes()
+    }
+
+    /// The instance's decision with its index, if it has one.
+    pub(crate) fn decided(&mut self, id: &InstanceId) -> Option<Decided> {
+        match *self.pages.page(&mut self.tables, id).get(id.sequence)? {
+            Cell::Decided(decision, index) => Some(Decided { id: id.clone(), decision, index }),
+            Cell::Open(_) => None,
+        }
+    }
+
+    /// A page of committed undecided instances, from `cursor` on. The cursor is moved past them,
+    /// or to `None` at the end.
+    pub(crate) fn undecided(&mut self, cursor: &mut Option<Key>) -> Vec<InstanceId> {
+        let start = cursor.take().filter(|_| self.totals.undecided > 0);
+        let (disk, limit) = (&*self.tables.committed.0, self.config.limits.undecided_page);
+        let found = start.map(|start| pages::undecided(disk, start, limit, cursor));
+        found.and_then(|found| self.tables.check(found)).unwrap_or_default()
+    }
+
+    /// Stores the hands of an instance's rounds from `first` on.
+    pub(crate) fn record_deal(&mut self, id: &InstanceId, first: Round, hands: &[u8]) {
+        self.tables.put(instance_key(Kind::Dealt, id), [&[first.number()], hands].concat());
+    }
+
+    pub(crate) fn delete_deal(&mut self, id: &InstanceId) {
+        self.tables.delete(instance_key(Kind::Dealt, id));
+    }
+
+    /// The sequences of a topic whose shares are committed.
+    pub(crate) fn dealt_sequences(&mut self, topic: &Topic) -> BTreeSet<u64> {
+        let key = |sequence| instance_key(Kind::Dealt, &InstanceId::new(topic.clone(), sequence));
+        let sequences = self.tables.committed.0.scan(key(0)..key(u64::MAX)).map(|entry| {
+            let sequence = entry?.0.as_bytes().last_chunk().copied().map(u64::from_be_bytes);
+            DiskError::unless_decoded(sequence)
+        });
+        self.tables.check(sequences.collect()).unwrap_or_default()
+    }
+
+    fn said(&mut self, id: &InstanceId, code: Code) -> Option<Said> {
+        let said = code.message(|round| {
+            self.config.scheme.hand(self.config.me, &self.tables.get(&released_key(id, round))?)
+        });
+        self.tables.check(DiskError::unless_decoded(said))
+    }
+}
+
+fn instance_key(kind: Kind, id: &InstanceId) -> Key {
+    Key::new(kind).text(id.topic.as_str()).number(id.sequence)
+}
+
+fn released_key(id: &InstanceId, round: Round) -> Key {
+    instance_key(Kind::Released, id).number(round.number().into())
+}
+
+impl Storage for Store {
+    type Error = DiskError;
+
+    fn recall(&mut self, id: &InstanceId) -> Record {
+        match self.pages.page(&mut self.tables, id).get(id.sequence) {
+            None => Record::Blank,
+            Some(&Cell::Decided(decision, _)) => Record::Decided(decision),
+            Some(Cell::Open(codes)) => Record::Open(
+                codes.clone().into_iter().filter_map(|code| self.said(id, code)).collect(),
+            ),
+        }
+    }
+
+    fn record_said(&mut self, id: &InstanceId, said: &Said) {
+        if let Message::Coin(round, _, hand) = said {
+            self.tables.put(released_key(id, *round), hand.to_bytes());
+        }
+        if let Cell::Open(codes) = self.pages.cell_mut(&mut self.tables, id) {
+            self.totals.undecided += u64::from(codes.is_empty());
+            codes.push(Code::of(said));
+        }
+    }
+
+    fn record_decision(&mut self, id: &InstanceId, decision: Decision) {
+        // The log's votes have no index: clients do not see them, and the log catches up by epoch.
+        let index = if id.topic.is_reserved() { 0 } else { self.totals.decisions };
+        let cell = self.pages.cell_mut(&mut self.tables, id);
+        if let Cell::Open(codes) = std::mem::replace(cell, Cell::Decided(decision, index)) {
+            self.totals.undecided -= u64::from(!codes.is_empty());
+            for code in codes {
+                if let Some(Message::Coin(round, ..)) = code.message(Some) {
+                    self.tables.delete(released_key(id, round));
+                }
+            }
+        }
+        if !id.topic.is_reserved() {
+            self.history.push(&mut self.tables, index, id, decision);
+            self.totals.decisions += 1;
+        }
+    }
+
+    fn hand(&mut self, id: &InstanceId, round: Round) -> Option<Hand> {
+        let (deal, size) = (
+            self.tables.get(&instance_key(Kind::Dealt, id))?,
+            self.config.scheme.hand_bytes(self.config.me),
+        );
+        let start = 1 + size * usize::from(round.number().checked_sub(*deal.first()?)?);
+        self.config.scheme.hand(self.config.me, deal.get(start..start + size)?)
+    }
+
+    /// Completes the step's batch. Its effects wait for that, so nothing leaves unsynced.
+    fn sync(&mut self) -> Result<(), DiskError> {
+        self.pages.write(&mut self.tables, self.config.limits.cached_pages);
+        self.history.write(&mut self.tables);
+        if self.tables.has_writes() {
+            self.totals.commits += 1;
+            let mut totals = Vec::new();
+            self.totals.fields().into_iter().for_each(|field| totals.put_number(*field));
+            self.tables.put(Key::new(Kind::Totals), totals);
+        }
+        self.tables.failure()
+    }
+}

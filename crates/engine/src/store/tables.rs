@@ -1,0 +1,73 @@
+//! A step's writes, in front of what is committed.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::codec::Reader;
+use crate::disk::{Batch, Disk, DiskError, Key};
+
+/// Reads what a node has committed, on any thread. Cloning is cheap.
+#[derive(Clone)]
+pub struct Archive(pub(super) Arc<dyn Disk>);
+
+impl Archive {
+    /// The archive on `disk`.
+    pub fn new(disk: Arc<dyn Disk>) -> Self {
+        Self(disk)
+    }
+}
+
+/// The engine's view. It keeps its first failure for the end of the step to report.
+pub(crate) struct Tables {
+    pub(crate) committed: Archive,
+    pending: Batch,
+    failure: Option<DiskError>,
+}
+
+impl Tables {
+    pub(super) fn new(committed: Archive) -> Self {
+        Self { committed, pending: Batch::new(), failure: None }
+    }
+
+    pub(crate) fn get(&mut self, key: &Key) -> Option<Bytes> {
+        match self.pending.get(key) {
+            Some(pending) => pending.clone(),
+            None => self.check(self.committed.0.get(key))?,
+        }
+    }
+
+    /// Decodes the value, if there is one.
+    pub(crate) fn read<T>(
+        &mut self,
+        key: &Key,
+        decode: impl FnOnce(&mut Reader<'_>) -> Option<T>,
+    ) -> Option<T> {
+        let bytes = self.get(key)?;
+        self.check(DiskError::unless_decoded(decode(&mut Reader(&bytes))))
+    }
+
+    pub(crate) fn put(&mut self, key: Key, value: impl Into<Bytes>) {
+        self.pending.insert(key, Some(value.into()));
+    }
+
+    pub(crate) fn delete(&mut self, key: Key) {
+        self.pending.insert(key, None);
+    }
+
+    pub(crate) fn check<T>(&mut self, outcome: Result<T, DiskError>) -> Option<T> {
+        outcome.map_err(|error| _ = self.failure.get_or_insert(error)).ok()
+    }
+
+    pub(super) fn has_writes(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    pub(super) fn failure(&self) -> Result<(), DiskError> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn take_writes(&mut self) -> Result<Batch, DiskError> {
+        self.failure().map(|()| std::mem::take(&mut self.pending))
+    }
+}

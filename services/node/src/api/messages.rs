@@ -1,0 +1,91 @@
+//! The engine's state as the messages of the API.
+
+use asymbft_common::telemetry::trace_id;
+use asymbft_consensus::Phase;
+use asymbft_engine::{Decided, Explanation, Problem, Status};
+use asymbft_proto::v1;
+use asymbft_trust::NodeSet;
+
+use crate::node::Node;
+
+pub(super) fn decision(node: &Node, Decided { id, decision, index }: &Decided) -> v1::Decision {
+    v1::Decision {
+        topic: id.topic.as_str().to_owned(),
+        sequence: id.sequence,
+        value: Some(decision.value),
+        rounds: decision.rounds.into(),
+        index: *index,
+        trace_id: hex::encode(trace_id(node.cluster.digest, id).to_bytes()),
+    }
+}
+
+pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusResponse {
+    let peers = status.peers.into_iter().map(|peer| v1::PeerStatus {
+        name: node.name(peer.id).to_owned(),
+        connected: peer.connected,
+        faults: peer.faults,
+        problem: peer.problem,
+    });
+    let reserves = status.reserves.iter().map(|reserve| v1::CoinReserve {
+        topic: reserve.topic.as_str().to_owned(),
+        first_sequence: reserve.stored.start,
+        end_sequence: reserve.stored.end,
+        ahead: reserve.ahead,
+        window: reserve.window,
+        rounds: reserve.rounds,
+    });
+    let problems = status.problems.iter().map(|problem| v1::Problem {
+        kind: problem.kind().to_owned(),
+        message: problem.to_string(),
+        blocking: problem.blocks(),
+    });
+    v1::StatusResponse {
+        node: node.name(node.me).to_owned(),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        cluster_digest: hex::encode(node.cluster.digest.0),
+        data_id: hex::encode(data_id),
+        decisions: status.decisions,
+        undecided: status.undecided,
+        quorum_reachable: status.quorum_reachable,
+        dealer_connected: status.dealer_connected,
+        peers: peers.collect(),
+        reserves: reserves.collect(),
+        log: Some(v1::LogStatus {
+            length: status.log.length,
+            hash: hex::encode(status.log.hash),
+            oldest_position: status.oldest_position,
+            epoch: status.log.epoch,
+            stranded: status.problems.contains(&Problem::Stranded),
+        }),
+        certificate_expiry: node.certificate_expiry,
+        disk_bytes: status.disk_bytes,
+        disk_quota_bytes: node.settings.disk_quota_bytes(),
+        problems: problems.collect(),
+    }
+}
+
+pub(super) fn explanation(node: &Node, explanation: Explanation) -> v1::GetDecisionResponse {
+    let Explanation { decided, progress, endings, .. } = explanation;
+    let names = |set: NodeSet| set.iter().map(|id| node.name(id).to_owned()).collect();
+    let history = endings.iter().map(|ending| v1::RoundSummary {
+        round: ending.round.number().into(),
+        agreed: ending.agreed.iter().collect(),
+        coin: Some(ending.coin),
+        dealt: ending.dealt,
+        estimate: Some(ending.estimate()),
+        quorum: names(ending.quorum),
+    });
+    let phase = progress.map_or(v1::Phase::Unspecified, |progress| match progress.phase {
+        Phase::Value => v1::Phase::Value,
+        Phase::Aux => v1::Phase::Aux,
+        Phase::Dealer => v1::Phase::Dealer,
+        Phase::Coin => v1::Phase::Coin,
+    });
+    v1::GetDecisionResponse {
+        decision: decided.map(|decided| decision(node, &decided)),
+        round: progress.map(|progress| progress.round.number().into()),
+        waiting_for: progress.map(|progress| names(progress.waiting_for)).unwrap_or_default(),
+        phase: phase.into(),
+        history: history.collect(),
+    }
+}

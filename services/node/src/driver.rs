@@ -1,0 +1,230 @@
+//! The one thread that owns the engine: it gathers a step, syncs it, and only then lets it out.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context as _, Result};
+use asymbft_common::monitor::Refusal;
+use asymbft_engine::{
+    Archive, Config, Decided, Durable, Effects, Engine, Event, LinkId, Origin, Problem, Refused,
+    Step,
+};
+use foldhash::HashMap;
+use tokio::sync::{OwnedSemaphorePermit, watch};
+
+use crate::callers::Callers;
+use crate::dealer::Orders;
+use crate::disk::Store;
+use crate::handle::{Handle, Health, Input};
+use crate::node::Node;
+use crate::observer::Observer;
+use crate::queue::Queue;
+
+/// The most inputs in one step, so that a steady trickle cannot keep it from ending.
+const STEP_INPUTS: usize = 4096;
+
+pub(crate) struct Driver {
+    node: Arc<Node>,
+    engine: Engine,
+    store: Store,
+    /// The engine's time counts from here.
+    start: Instant,
+    inputs: mpsc::Receiver<Input>,
+    links: HashMap<LinkId, Queue>,
+    proposers: Callers<Decided>,
+    submitters: Callers<u64>,
+    orders: Orders,
+    observer: Observer,
+    durable: watch::Sender<Durable>,
+    health: watch::Sender<Health>,
+    /// Held to the end of the step, so that a peer's part in a step is bounded.
+    permits: Vec<OwnedSemaphorePermit>,
+    after_sync: Vec<Box<dyn FnOnce() + Send>>,
+}
+
+impl Driver {
+    /// Opens the data directory. With `rejoin`, peers are asked to accept it as it is.
+    pub(crate) fn open(node: Arc<Node>, orders: Orders, rejoin: bool) -> Result<(Self, Handle)> {
+        let Node { me, cluster, settings, metrics, .. } = &*node;
+        let mut store = Store::open(&settings.data_dir, node.name(*me), cluster.digest)?;
+        let is_rejoining =
+            rejoin || settings.rejoin.trim().eq_ignore_ascii_case(&store.directory.label.id);
+        if is_rejoining {
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            store.directory.rejoin(now.as_millis() as u64)?;
+            tracing::warn!(
+                "rejoining: until it has caught up, this node counts as one of the faulty"
+            );
+        }
+        let label = &store.directory.label;
+        let origin = Origin {
+            data_id: hex::decode(&label.id).unwrap_or_default(),
+            rejoined: label.rejoined,
+            rejoin_time: label.rejoin_time.unwrap_or(0),
+            is_rejoining,
+            run: rand::random(),
+        };
+        let (sender, inputs) = mpsc::channel();
+        let mut driver = Self {
+            engine: Engine::new(config(&node, origin)?, store.reader.clone())?,
+            store,
+            start: Instant::now(),
+            inputs,
+            links: HashMap::default(),
+            proposers: Callers::new(metrics.decision_seconds.clone()),
+            submitters: Callers::new(metrics.submit_seconds.clone()),
+            orders,
+            observer: Observer::new(node.clone()),
+            durable: watch::Sender::default(),
+            health: watch::Sender::new(Health { proposals: true, entries: true }),
+            permits: Vec::new(),
+            after_sync: Vec::new(),
+            node: node.clone(),
+        };
+        driver.finish_step()?;
+        let handle = Handle {
+            node,
+            hello: Arc::new(driver.engine.hello()),
+            durable: driver.durable.subscribe(),
+            health: driver.health.subscribe(),
+            archive: Archive::new(driver.store.reader.clone()),
+            inputs: sender,
+        };
+        Ok((driver, handle))
+    }
+
+    /// Runs until it is told to stop, or the disk fails.
+    pub(crate) fn run(mut self) -> Result<()> {
+        loop {
+            let patience = self.engine.deadline().saturating_sub(self.start.elapsed());
+            let (mut input, mut taken) = (self.inputs.recv_timeout(patience).ok(), 0);
+            let now = self.start.elapsed();
+            while let Some(next) = input {
+                if !self.take(now, next) {
+                    return Ok(());
+                }
+                taken += 1;
+                input = (taken < STEP_INPUTS).then(|| self.inputs.try_recv().ok()).flatten();
+            }
+            self.finish_step().with_context(|| self.node.data_dir())?;
+        }
+    }
+
+    /// Takes one input, and says whether to go on.
+    fn take(&mut self, now: Duration, input: Input) -> bool {
+        let event = match input {
+            Input::Propose(work) => {
+                let (caller, work) = self.proposers.add(work);
+                Event::Propose(caller, work)
+            }
+            Input::Submit(work) => {
+                let (caller, work) = self.submitters.add(work);
+                Event::Submit(caller, work)
+            }
+            Input::Query(query) => {
+                self.after_sync.push(query(&mut self.engine));
+                return true;
+            }
+            Input::Linked(link, hello, queue) => {
+                let peer = queue.peer;
+                self.links.insert(link, queue);
+                Event::Linked(peer, link, hello)
+            }
+            Input::Frame(peer, link, frame, permit) => {
+                self.permits.push(permit);
+                Event::Frame(peer, link, frame)
+            }
+            Input::Event(event) => event,
+            Input::Stop => return false,
+        };
+        if let Event::Unlinked(_, Some(link), _) = &event {
+            self.links.remove(link);
+        }
+        self.engine.handle(now, event);
+        true
+    }
+
+    fn finish_step(&mut self) -> Result<()> {
+        let Step { taken, writes, mut effects } = self.engine.finish_step(self.start.elapsed())?;
+        for stream in taken {
+            self.proposers.release(stream);
+            self.submitters.release(stream);
+        }
+        if !writes.is_empty() {
+            let started = Instant::now();
+            self.store.commit(writes)?;
+            self.node.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        let durable = effects.durable;
+        self.durable.send_if_modified(|old| std::mem::replace(old, durable) != durable);
+
+        self.serve_links(&mut effects);
+        let now = self.start.elapsed();
+        self.proposers.answer(now, std::mem::take(&mut effects.decisions));
+        self.submitters.answer(now, std::mem::take(&mut effects.positions));
+        self.after_sync.drain(..).for_each(|deliver| deliver());
+        self.permits.clear();
+        self.orders.place(&effects.votes.needs, std::mem::take(&mut effects.refills));
+        self.observer.observe(&effects);
+        if effects.has_ticked {
+            self.tick(now);
+        }
+        Ok(())
+    }
+
+    fn serve_links(&mut self, effects: &mut Effects) {
+        for (link, frame) in effects.frames.drain(..) {
+            if self.links.get(&link).is_some_and(|queue| !queue.send(frame))
+                && let Some(Queue { peer, .. }) = self.links.remove(&link)
+            {
+                let why = "it reads too slowly, and its queue overflowed".to_owned();
+                self.engine.handle(self.start.elapsed(), Event::Unlinked(peer, Some(link), why));
+            }
+        }
+        for (link, refusal) in effects.closed.drain(..) {
+            if let Some((queue, why)) = self.links.remove(&link).zip(refusal) {
+                queue.refuse(why);
+            }
+        }
+        for &(peer, until) in &effects.pauses {
+            if let Some(queue) = self.links.values().find(|queue| queue.peer == peer) {
+                queue.pause.send_replace((self.start + until).into());
+            }
+        }
+    }
+
+    fn tick(&mut self, now: Duration) {
+        for caller in [self.proposers.sweep(), self.submitters.sweep()].concat() {
+            self.engine.handle(now, Event::HungUp(caller));
+        }
+        if self.store.directory.take_knock() {
+            let refusal = Refusal::new("second_process", "the data directory is locked".to_owned());
+            self.node.metrics.refusals.report("another process", &refusal);
+        }
+        let status = self.engine.status();
+        if status.problems.iter().any(|p| matches!(p, Problem::Refusing(Refused::Quota(_)))) {
+            self.store.reclaim(status.oldest_position);
+        }
+        let health = Health {
+            proposals: !status.problems.iter().any(Problem::refuses_proposals),
+            entries: !status.problems.iter().any(Problem::refuses_entries),
+        };
+        self.health.send_if_modified(|old| std::mem::replace(old, health) != health);
+        self.observer.tick(status);
+    }
+}
+
+fn config(node: &Node, origin: Origin) -> Result<Config> {
+    let Node { me, cluster, scheme, settings, .. } = node;
+    let mut config =
+        Config::with_scheme(scheme.clone(), cluster.trust.clone(), *me, cluster.digest);
+    config.schedule = cluster.schedule;
+    config.origin = origin;
+    config.topics = settings.predistributed_topics()?;
+    config.log_retention_entries = settings.log_retention_entries;
+    config.disk_quota_bytes = settings.disk_quota_bytes();
+    config.max_pending_proposals = settings.max_pending_proposals.get() as usize;
+    config.peer_instances_per_second = settings.peer_instances_per_second;
+    config.peer_log_mib_per_second = settings.peer_log_mib_per_second;
+    Ok(config)
+}

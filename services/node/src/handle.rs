@@ -1,0 +1,101 @@
+//! How the rest of the node reaches the engine's thread.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, mpsc as sync_mpsc};
+
+use asymbft_engine::{Archive, Caller, Decided, Durable, Engine, Event, Hello, LinkId, Proposal};
+use asymbft_log::Entry;
+use asymbft_trust::NodeId;
+use bytes::Bytes;
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tonic::Status;
+
+use crate::node::Node;
+use crate::queue::Queue;
+
+pub(crate) type Answer<T> = Result<T, Status>;
+
+/// Requests of a client, each of which gets one answer.
+pub(crate) enum Work<R, T> {
+    /// Taken or refused at once.
+    Call(R, oneshot::Sender<Answer<T>>),
+    /// Taken when there is room.
+    Stream(Chunk<R, T>),
+}
+
+pub(crate) struct Chunk<R, T> {
+    pub(crate) stream: Caller,
+    pub(crate) requests: Vec<R>,
+    pub(crate) answers: mpsc::UnboundedSender<Answer<T>>,
+    /// Dropped when the chunk is taken, which lets its stream read on.
+    pub(crate) taken: oneshot::Sender<()>,
+}
+
+/// Reads the engine's state, and returns what to do with the result once that state is durable.
+pub(crate) type Query = Box<dyn FnOnce(&mut Engine) -> Box<dyn FnOnce() + Send> + Send>;
+
+pub(crate) enum Input {
+    Propose(Work<Proposal, Decided>),
+    Submit(Work<Entry, u64>),
+    Query(Query),
+    /// A peer has said hello. The engine accepts the link or refuses it.
+    Linked(LinkId, Hello, Queue),
+    /// The permit bounds what the sender has waiting.
+    Frame(NodeId, LinkId, Bytes, OwnedSemaphorePermit),
+    /// Any event that needs nothing kept beside the engine.
+    Event(Event),
+    Stop,
+}
+
+/// Which services take work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Health {
+    pub(crate) proposals: bool,
+    pub(crate) entries: bool,
+}
+
+/// The way to the engine. Cloning is cheap.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(crate) node: Arc<Node>,
+    /// The engine's, but for its progress.
+    pub(crate) hello: Arc<Hello>,
+    /// Published after each sync.
+    pub(crate) durable: watch::Receiver<Durable>,
+    pub(crate) health: watch::Receiver<Health>,
+    pub(crate) archive: Archive,
+    pub(crate) inputs: sync_mpsc::Sender<Input>,
+}
+
+impl Handle {
+    /// If the engine has stopped, the input's reply is dropped, which its caller sees.
+    pub(crate) fn send(&self, input: Input) {
+        _ = self.inputs.send(input);
+    }
+
+    pub(crate) fn tell(&self, event: Event) {
+        self.send(Input::Event(event));
+    }
+
+    pub(crate) async fn query<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Answer<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.send(Input::Query(Box::new(|engine| {
+            let result = read(engine);
+            Box::new(|| _ = sender.send(result))
+        })));
+        receiver.await.map_err(|_| stopping())
+    }
+}
+
+/// A number for a caller or link, which no other gets.
+pub(crate) fn serial() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Relaxed)
+}
+
+pub(crate) fn stopping() -> Status {
+    Status::unavailable("the node is stopping; retry here later, or at another node")
+}

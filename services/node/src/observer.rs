@@ -1,0 +1,100 @@
+//! Turns what the engine does into log lines, metrics and spans.
+
+use std::sync::Arc;
+
+use asymbft_common::monitor::Refusal;
+use asymbft_engine::{Effects, Notice, Problem, Status};
+
+use crate::node::Node;
+use crate::tracer::Tracer;
+
+pub(crate) struct Observer {
+    node: Arc<Node>,
+    tracer: Tracer,
+    /// The problems at the last tick that keep the node from taking work.
+    problems: Vec<Problem>,
+}
+
+impl Observer {
+    pub(crate) fn new(node: Arc<Node>) -> Self {
+        Self { tracer: Tracer::new(node.clone()), node, problems: Vec::new() }
+    }
+
+    pub(crate) fn observe(&mut self, effects: &Effects) {
+        let (metrics, votes) = (&self.node.metrics, &effects.votes);
+        effects.notices.iter().for_each(|notice| self.note(notice));
+        for (_, decision) in votes.decisions.iter().filter(|(id, _)| !id.topic.is_reserved()) {
+            metrics.decisions.inc();
+            metrics.rounds.observe(decision.rounds.into());
+        }
+        for run in votes.shed.chunk_by(|a, b| a == b) {
+            let label = [("peer", self.node.name(run[0]).to_owned())];
+            metrics.peer_shed.get_or_create(&label).inc_by(run.len() as u64);
+        }
+        self.tracer.observe(votes, &effects.appended, effects.connected);
+    }
+
+    fn note(&self, notice: &Notice) {
+        let (node, metrics) = (&self.node, &self.node.metrics);
+        match notice {
+            Notice::Linked(peer) => tracing::info!(peer = node.name(*peer), "linked"),
+            Notice::Unlinked(peer, why) => {
+                tracing::warn!(peer = node.name(*peer), "no link: {why}")
+            }
+            Notice::Refused(peer, reason, why) => {
+                metrics.refusals.report(node.name(*peer), &Refusal::new(reason, why.clone()))
+            }
+            Notice::Blamed(peer, kind, total) => {
+                let peer = node.name(*peer);
+                if total.is_power_of_two() {
+                    tracing::warn!(peer, kind, total, "a peer sent what no correct node sends");
+                }
+                let labels = [("peer", peer.to_owned()), ("kind", kind.clone())];
+                metrics.peer_faults.get_or_create(&labels).inc();
+            }
+            Notice::DealerAnswers => tracing::info!("the dealer answers"),
+            Notice::DealerAway(why) => tracing::warn!("the dealer does not answer: {why}"),
+            Notice::NewSecret => tracing::warn!(
+                "the dealer has a new master secret; dropping the shares of the old one"
+            ),
+        }
+    }
+
+    pub(crate) fn tick(&mut self, mut status: Status) {
+        self.tracer.tick();
+        self.publish_gauges(&status);
+        status.problems.retain(|problem| problem.refuses_proposals() || problem.refuses_entries());
+        for problem in status.problems.iter().filter(|problem| !self.problems.contains(problem)) {
+            tracing::error!("{problem}");
+        }
+        if status.problems.is_empty() && !self.problems.is_empty() {
+            tracing::info!("the node takes all work again");
+        }
+        self.problems = status.problems;
+    }
+
+    fn publish_gauges(&self, status: &Status) {
+        let metrics = &self.node.metrics;
+        for (gauge, value) in [
+            (&metrics.undecided, status.undecided),
+            (&metrics.resident, status.resident as u64),
+            (&metrics.quorum_reachable, status.quorum_reachable.into()),
+            (&metrics.dealer_connected, status.dealer_connected.into()),
+            (&metrics.disk_bytes, status.disk_bytes),
+            (&metrics.disk_quota_bytes, self.node.settings.disk_quota_bytes()),
+            (&metrics.log_entries, status.log.length),
+            (&metrics.log_epochs, status.log.epoch),
+            (&metrics.log_stranded, status.problems.contains(&Problem::Stranded).into()),
+        ] {
+            gauge.set(value.try_into().unwrap_or(i64::MAX));
+        }
+        for peer in &status.peers {
+            let label = [("peer", self.node.name(peer.id).to_owned())];
+            metrics.peer_connected.get_or_create(&label).set(peer.connected.into());
+        }
+        for reserve in &status.reserves {
+            let label = [("topic", reserve.topic.as_str().to_owned())];
+            metrics.coin_reserve.get_or_create(&label).set(reserve.ahead as i64);
+        }
+    }
+}
