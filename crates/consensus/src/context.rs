@@ -5,34 +5,7 @@ use std::sync::Arc;
 use asymbft_coin::{Digest, ReceiverKey, Scheme, Verifier};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 
-use crate::Round;
-
-/// Which rounds use the dealer's coin. It is the same across a cluster.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Schedule {
-    /// The coin is 1 in round 0 and 0 in round 1, so unanimous votes need no dealer.
-    #[default]
-    Fast,
-    /// Every round uses the dealer, as in the paper.
-    Always,
-}
-
-impl Schedule {
-    /// The first round that uses the dealer. All later ones do too.
-    pub fn first_dealer_round(self) -> Round {
-        Round::FIRST.onward().find(|&round| self.fixed_coin(round).is_none()).unwrap_or_default()
-    }
-
-    /// The round's coin, unless it is the dealer's.
-    #[inline]
-    pub fn fixed_coin(self, round: Round) -> Option<bool> {
-        match (self, round.number()) {
-            (Self::Fast, 0) => Some(true),
-            (Self::Fast, 1) => Some(false),
-            _ => None,
-        }
-    }
-}
+use crate::{Round, Schedule, Topic, Version};
 
 /// One node's place in a cluster.
 #[derive(Clone, Debug)]
@@ -40,14 +13,32 @@ pub struct Context {
     trust: Arc<Trust>,
     scheme: Scheme,
     schedule: Schedule,
+    version: Version,
     me: NodeId,
     verifier: Option<Verifier>,
 }
 
 impl Context {
-    /// The context of node `me`, which has no key from the dealer yet.
+    /// The context of node `me` under protocol 1. It has no key from the dealer yet.
     pub fn new(trust: Arc<Trust>, scheme: Scheme, schedule: Schedule, me: NodeId) -> Self {
-        Self { trust, scheme, schedule, me, verifier: None }
+        Self { trust, scheme, schedule, version: Version::One, me, verifier: None }
+    }
+
+    /// The same under another protocol.
+    #[must_use]
+    pub fn with_version(self, version: Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// The cluster's protocol.
+    #[inline]
+    pub fn version(&self) -> Version {
+        self.version
+    }
+
+    /// The first round for which a topic's instances need shares from the dealer.
+    pub fn first_dealer_round(&self, topic: &Topic) -> Round {
+        self.version.first_dealer_round(self.schedule, topic)
     }
 
     /// Takes the key with which this node checks coin shares.
@@ -86,8 +77,8 @@ impl Context {
     }
 
     #[inline]
-    pub(crate) fn fixed_coin(&self, round: Round) -> Option<bool> {
-        self.schedule.fixed_coin(round)
+    pub(crate) fn fixed_coin(&self, topic: &Topic, round: Round) -> Option<bool> {
+        self.version.fixed_coin(self.schedule, topic, round)
     }
 
     pub(crate) fn scheme(&self) -> &Scheme {

@@ -1,4 +1,4 @@
-//! One decision at one node: rules 1 and 5 to 7.
+//! One decision at one node: rules 1 and 5 to 9.
 //!
 //! A node decides only on a quorum of `DECIDE`s, and sends only one. Quorums of two wise nodes
 //! share a correct node, so wise nodes agree whatever the rounds, or the dealer, have done.
@@ -7,6 +7,7 @@ use asymbft_coin::{Hand, Share};
 use asymbft_trust::{NodeId, NodeSet};
 use smallvec::SmallVec;
 
+use crate::marks::Marks;
 use crate::round::RoundState;
 use crate::{Bits, Context, Ending, Fault, InstanceId, Message, Phase, Round, Said};
 
@@ -55,7 +56,9 @@ pub struct Instance {
     rounds: SmallVec<[RoundState; 2]>,
     /// For each bit, the nodes whose first `DECIDE` carried it.
     deciders: [NodeSet; 2],
+    marks: Marks,
     announced: Option<bool>,
+    is_unanimous: bool,
     decision: Option<Decision>,
 }
 
@@ -64,15 +67,29 @@ impl Instance {
     pub fn new(id: InstanceId) -> Self {
         let mut rounds = SmallVec::new();
         rounds.push(RoundState::new(Round::FIRST));
-        let (deciders, announced, decision) = Default::default();
-        Self { id, current: Round::FIRST, rounds, deciders, announced, decision }
+        let (deciders, marks, announced, is_unanimous, decision) = Default::default();
+        Self {
+            id,
+            current: Round::FIRST,
+            rounds,
+            deciders,
+            marks,
+            announced,
+            is_unanimous,
+            decision,
+        }
     }
 
-    /// The instance of a node that has said this and forgotten all that it heard. Call
+    /// The instance of a node that has said this, in order, and forgotten all that it heard. Call
     /// [`resume`](Self::resume) next.
     pub fn restore(context: &Context, id: InstanceId, said: &[Said]) -> Self {
         let mut instance = Self::new(id);
         for message in said {
+            if let Message::Value(Round::FIRST | Round::MARKED, bit) = *message
+                && instance.rounds[0].values.sent().is_empty()
+            {
+                instance.marks.begin(context, bit);
+            }
             if let Message::Decide(bit) = *message {
                 instance.announce(context, bit, &mut Vec::new());
             } else if let Some(round) = message.round() {
@@ -88,8 +105,9 @@ impl Instance {
     /// Rule 1: a proposal is sent unless the node has a bit in round 0 already.
     pub fn propose(&mut self, context: &Context, bit: bool, out: &mut Vec<Effect>) {
         if self.decision.is_none() && self.rounds[0].values.sent().is_empty() {
-            self.send_value(context, Round::FIRST, bit, out);
-            self.advance(context, Round::FIRST, out);
+            self.rounds[0].values.broadcast(context, bit);
+            out.push(Effect::Send(self.marks.begin(context, bit)));
+            self.advance_first(context, bit, out);
         }
     }
 
@@ -106,14 +124,15 @@ impl Instance {
             return;
         }
         match *message {
+            // A mark that does not count is still a `VALUE`, which anyone may send.
+            Message::Value(Round::MARKED, bit) => {
+                let fault = self.marks.hear(context, from, bit).err();
+                out.extend(fault.map(|fault| Effect::Fault(from, fault)));
+                self.hear_first_round(context, from, bit, out);
+            }
+            Message::Value(Round::FIRST, bit) => self.hear_first_round(context, from, bit, out),
             Message::Value(round, bit) => {
                 self.round_mut(round).values.hear(from, bit);
-                if round == Round::FIRST
-                    && self.rounds[0].values.sent().is_empty()
-                    && self.id.topic.is_open()
-                {
-                    self.send_value(context, round, bit, out);
-                }
                 self.advance(context, round, out);
             }
             Message::Aux(round, bits) => {
@@ -168,6 +187,12 @@ impl Instance {
         self.decision
     }
 
+    /// Whether rule 9 has sent this node's `DECIDE`. A restore forgets that.
+    #[inline]
+    pub fn is_unanimous(&self) -> bool {
+        self.is_unanimous
+    }
+
     /// The current round.
     #[inline]
     pub fn round(&self) -> Round {
@@ -182,10 +207,47 @@ impl Instance {
 
     /// Messages that tell a peer all that this node has said.
     pub fn said(&self) -> impl Iterator<Item = Said> {
-        self.announced
-            .map(Message::Decide)
-            .into_iter()
-            .chain(self.rounds.iter().flat_map(RoundState::said))
+        let mark = self.marks.own();
+        let rest = self.rounds.iter().flat_map(RoundState::said).filter(
+            move |said| !matches!(*said, Message::Value(Round::FIRST, bit) if Some(bit) == mark),
+        );
+        let mark = mark.map(|bit| Message::Value(Round::MARKED, bit));
+        self.announced.map(Message::Decide).into_iter().chain(mark).chain(rest)
+    }
+
+    /// A node with no bit yet adopts this one on an open topic, and elsewhere may relay it. Either
+    /// way it is the node's first.
+    #[inline]
+    fn hear_first_round(
+        &mut self,
+        context: &Context,
+        from: NodeId,
+        bit: bool,
+        out: &mut Vec<Effect>,
+    ) {
+        let values = &mut self.rounds[0].values;
+        values.hear(from, bit);
+        if values.sent().is_empty() {
+            let is_open = self.id.topic.is_open();
+            let first =
+                if is_open { values.broadcast(context, bit) } else { values.relay(context) };
+            out.extend(first.map(|bit| Effect::Send(self.marks.begin(context, bit))));
+        }
+        self.advance_first(context, bit, out);
+    }
+
+    /// Rule 9: if every node began with `bit`, that is the node's `DECIDE`. The rounds go on, since
+    /// a faulty node may have hidden its mark from others.
+    #[inline]
+    fn advance_first(&mut self, context: &Context, bit: bool, out: &mut Vec<Effect>) {
+        if self.announced.is_none() && self.marks.are_all(context, bit) {
+            self.is_unanimous = true;
+            self.announce(context, bit, out);
+            self.conclude(context, bit, out);
+        }
+        if self.decision.is_none() {
+            self.advance(context, Round::FIRST, out);
+        }
     }
 
     fn hear_coin(
@@ -197,7 +259,7 @@ impl Instance {
         share: Share,
         out: &mut Vec<Effect>,
     ) {
-        if context.fixed_coin(round).is_some() {
+        if context.fixed_coin(&self.id.topic, round).is_some() {
             return out.push(Effect::Fault(from, Fault::UnexpectedCoin));
         }
         let index = self.index_of(round);
@@ -222,7 +284,7 @@ impl Instance {
             if round < self.current {
                 return;
             }
-            let Some(ending) = state.ending(context) else { return };
+            let Some(ending) = state.ending(context, &self.id) else { return };
             let Some(next) = self.finish(context, ending, out) else { return };
             round = next;
         }

@@ -6,8 +6,10 @@
 //! |---|---|---|
 //! | [`ValidatedBroadcast`] | the `VALUE`s of one round | 2 and 3 |
 //! | a round | also its `AUX`s and coin shares | 4, and the wait of 5 |
-//! | [`Instance`] | all rounds and `DECIDE`s of one decision | 1 and 5 to 7 |
+//! | [`Instance`] | all rounds and `DECIDE`s of one decision | 1 and 5 to 9 |
 //! | [`Replica`] | many instances, within bounded memory, over a [`Storage`] | |
+//!
+//! Rules 8 and 9 belong to protocol 2, which [`Context::with_version`] turns on.
 //!
 //! No rule counts nodes. Each rests on one fact: two quorums of guild members overlap inside the
 //! guild, and every quorum of anyone contains a guild member.
@@ -50,16 +52,19 @@ mod budget;
 mod context;
 mod instance;
 mod instance_map;
+mod marks;
 mod message;
 mod name;
 mod outbox;
 mod replica;
+mod resident;
 mod round;
 mod storage;
+mod version;
 
 pub use bits::Bits;
 pub use broadcast::ValidatedBroadcast;
-pub use context::{Context, Schedule};
+pub use context::Context;
 pub use instance::{Decision, Effect, Instance, Progress};
 pub use message::{Fault, Message, Round, Said};
 pub use name::{InstanceId, MAX_TOPIC_BYTES, Topic, TopicTooLong};
@@ -67,3 +72,4 @@ pub use outbox::{Envelope, Outbox};
 pub use replica::{Limits, Replica};
 pub use round::{Ending, Phase};
 pub use storage::{Record, Storage};
+pub use version::{Schedule, Version};

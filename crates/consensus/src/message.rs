@@ -15,6 +15,10 @@ impl Round {
     /// Rounds stop here. Each dealer round settles the estimates with probability 1/2 or more, so
     /// under an honest dealer a node has sent its `DECIDE` long before.
     pub const LAST: Self = Self(128);
+    /// Stands for round 0 in a node's first `VALUE` under protocol 2, and nowhere else. It is no
+    /// round of its own: [`new`](Self::new) never gives it, and [`Message::round`] gives
+    /// [`FIRST`](Self::FIRST) for it. So a codec needs a case for `Value(Round::MARKED, _)`.
+    pub const MARKED: Self = Self(129);
 
     /// The round of this number, if there is one.
     #[inline]
@@ -44,7 +48,7 @@ impl Round {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[repr(u32)] // With a one-byte tag the rest is moved unaligned, which stalls the processor.
 pub enum Message<S = Share> {
-    /// The sender proposes or relays this bit.
+    /// The sender proposes or relays this bit. With [`Round::MARKED`], it is its first in round 0.
     Value(Round, bool),
     /// All the bits that the sender has delivered so far.
     Aux(Round, Bits),
@@ -65,6 +69,7 @@ impl<S> Message<S> {
     #[inline]
     pub fn round(&self) -> Option<Round> {
         match self {
+            Self::Value(Round::MARKED, _) => Some(Round::FIRST),
             Self::Value(round, _) | Self::Aux(round, _) | Self::Coin(round, ..) => Some(*round),
             Self::Decide(_) | Self::Ask => None,
         }
@@ -104,4 +109,10 @@ pub enum Fault {
     /// A `DECIDE` that contradicts the sender's first.
     #[error("second_decide")]
     SecondDecide,
+    /// A marked `VALUE` under protocol 1.
+    #[error("unexpected_mark")]
+    UnexpectedMark,
+    /// A mark that contradicts the sender's first.
+    #[error("second_mark")]
+    SecondMark,
 }

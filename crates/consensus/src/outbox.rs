@@ -25,6 +25,9 @@ pub struct Outbox {
     pub decisions: Vec<(InstanceId, Decision)>,
     /// Rounds that have ended.
     pub endings: Vec<(InstanceId, Ending)>,
+    /// The instances in which rule 9 has sent this node's `DECIDE`, with its bit. Their decisions
+    /// come in this outbox or a later one.
+    pub unanimous: Vec<(InstanceId, bool)>,
     /// Shares to fetch from the dealer, for [`Replica::take_hand`].
     pub needs: Vec<(InstanceId, Round)>,
     /// Misbehaviour.
@@ -40,6 +43,7 @@ impl Outbox {
             messages: Vec::with_capacity(self.messages.len()),
             decisions: Vec::with_capacity(self.decisions.len()),
             endings: Vec::with_capacity(self.endings.len()),
+            unanimous: Vec::with_capacity(self.unanimous.len()),
             ..Self::default()
         };
         std::mem::replace(self, next)

@@ -11,9 +11,11 @@ use smallvec::SmallVec;
 
 use crate::budget::{Budget, Forgotten};
 use crate::instance_map::InstanceMap;
+use crate::marks::{remarked, unmarked};
+use crate::resident::{Resident, is_distant};
 use crate::{
     Context, Decision, Effect, Envelope, Instance, InstanceId, Message, Outbox, Progress, Record,
-    Round, Storage,
+    Round, Storage, Version,
 };
 
 /// An instance that is idle for this many ticks repeats itself once, in case a peer shed it.
@@ -36,38 +38,8 @@ impl Default for Limits {
     }
 }
 
-/// An instance in memory.
-#[derive(Debug)]
-struct Resident {
-    instance: Instance,
-    /// The peer whose message brought it into memory, and who pays for that.
-    sponsor: Option<NodeId>,
-    /// The distant rounds that peers have spoken of. Each pays once for a round, while it is distant.
-    distant: SmallVec<[(NodeId, Round); 8]>,
-    /// Peers whose messages for distant rounds were shed.
-    missed: NodeSet,
-    is_proposed_here: bool,
-    may_nudge: bool,
-    idle_ticks: u32,
-}
-
-impl Resident {
-    fn refund_near_rounds(&mut self, budget: &mut Budget) {
-        self.distant.retain(|&mut (peer, round)| {
-            let is_distant = is_distant(round, &self.instance);
-            if !is_distant {
-                budget.refund(peer);
-            }
-            is_distant
-        });
-    }
-}
-
-/// Whether `round` lies beyond the one after the instance's current round.
-#[inline]
-fn is_distant(round: Round, instance: &Instance) -> bool {
-    round.number() > instance.round().number() + 1
-}
+/// What an instance comes to once it is [retired](Replica::retire_before) and has no record.
+const RETIRED: Decision = Decision { value: true, announced: true, rounds: 1 };
 
 /// One node's consensus: `propose` and `handle` take input, and [`flush`](Self::flush) gives output.
 #[derive(Debug)]
@@ -80,6 +52,8 @@ pub struct Replica<S> {
     budget: Budget,
     forgotten: Forgotten,
     is_full: bool,
+    /// The first instance of its topic that is not retired.
+    unretired: Option<InstanceId>,
     effects: Vec<Effect>,
     outbox: Outbox,
 }
@@ -97,6 +71,7 @@ impl<S: Storage> Replica<S> {
             proposals: 0,
             forgotten: Forgotten::default(),
             is_full: false,
+            unretired: None,
             effects: Vec::new(),
             outbox: Outbox::default(),
         }
@@ -206,8 +181,18 @@ impl<S: Storage> Replica<S> {
 
     /// Syncs the storage, and only then hands over what there is to say.
     pub fn flush(&mut self) -> Result<Outbox, S::Error> {
+        if self.context.version() >= Version::Two && !self.outbox.decisions.is_empty() {
+            self.drop_needless();
+        }
         self.storage.sync()?;
         Ok(self.outbox.take())
+    }
+
+    /// Declares that all earlier instances of `id`'s topic are decided, and that those without a
+    /// record were decided and announced as true. The log calls this for its own topic, so that it
+    /// need not keep such votes. It lasts until the next call, and is not stored.
+    pub fn retire_before(&mut self, id: InstanceId) {
+        self.unretired = Some(id);
     }
 
     /// While the node is full, peers cannot draw it into new instances.
@@ -220,7 +205,7 @@ impl<S: Storage> Replica<S> {
         if self.residents.contains_key(id) {
             return None;
         }
-        match self.storage.recall(id) {
+        match self.recall(id) {
             Record::Decided(decision) => Some(decision),
             Record::Blank | Record::Open(_) => None,
         }
@@ -229,7 +214,7 @@ impl<S: Storage> Replica<S> {
     /// Where an undecided instance stands, if the node knows of it. A parked one is woken, and
     /// knows whom it is waiting for once its peers have answered.
     pub fn progress(&mut self, id: &InstanceId) -> Option<Progress> {
-        if !self.residents.contains_key(id) && matches!(self.storage.recall(id), Record::Open(_)) {
+        if !self.residents.contains_key(id) && matches!(self.recall(id), Record::Open(_)) {
             self.revive(id);
         }
         Some(self.residents.get_mut(id)?.instance.progress(&self.context))
@@ -255,12 +240,35 @@ impl<S: Storage> Replica<S> {
         &mut self.storage
     }
 
+    fn recall(&mut self, id: &InstanceId) -> Record {
+        let is_later = |next: &InstanceId| id.sequence < next.sequence && id.topic == next.topic;
+        match self.storage.recall(id) {
+            Record::Blank if self.unretired.as_ref().is_some_and(is_later) => {
+                Record::Decided(RETIRED)
+            }
+            record => record,
+        }
+    }
+
+    /// Leaves unsaid what the rounds of an instance have brought forth since the last flush, if it
+    /// is decided by now. A quorum's `DECIDE` takes the whole guild to the end without them.
+    fn drop_needless(&mut self) {
+        let (mut messages, mut needs) =
+            (take(&mut self.outbox.messages), take(&mut self.outbox.needs));
+        messages.retain(|Envelope { id, said, .. }| {
+            matches!(said, Message::Decide(_) | Message::Value(Round::MARKED, _))
+                || self.decision(id).is_none()
+        });
+        needs.retain(|(id, _)| self.decision(id).is_none());
+        (self.outbox.messages, self.outbox.needs) = (messages, needs);
+    }
+
     fn repeat(&mut self, id: &InstanceId, to: NodeSet) {
         let said = match self.residents.get_mut(id) {
             Some(resident) => resident.instance.said().collect(),
-            None => match self.storage.recall(id) {
+            None => match self.recall(id) {
                 Record::Blank => Vec::new(),
-                Record::Open(said) => said,
+                Record::Open(said) => remarked(&self.context, said),
                 Record::Decided(decision) => vec![Message::Decide(decision.announced)],
             },
         };
@@ -274,10 +282,10 @@ impl<S: Storage> Replica<S> {
         if !self.budget.has_room(from) {
             return self.shed(from, id);
         }
-        let record = self.storage.recall(id);
+        let record = self.recall(id);
         if let Record::Decided(_) = record {
             // Whoever is only starting has missed the end.
-            if matches!(message, Message::Value(Round::FIRST, _)) {
+            if matches!(message, Message::Value(Round::FIRST | Round::MARKED, _)) {
                 self.repeat(id, from.into());
             }
             return false;
@@ -300,7 +308,7 @@ impl<S: Storage> Replica<S> {
         if self.residents.contains_key(id) {
             return Ok(());
         }
-        let record = self.storage.recall(id);
+        let record = self.recall(id);
         self.install(id, record, None)
     }
 
@@ -354,7 +362,12 @@ impl<S: Storage> Replica<S> {
                 match effect {
                     Effect::Send(said) => {
                         resident.idle_ticks = 0;
-                        self.storage.record_said(id, &said);
+                        self.storage.record_said(id, unmarked(&said).as_ref().unwrap_or(&said));
+                        if let Message::Decide(bit) = said
+                            && resident.instance.is_unanimous()
+                        {
+                            self.outbox.unanimous.push((id.clone(), bit));
+                        }
                         post(self.context.peers(), said);
                     }
                     Effect::Ended(ending) => {

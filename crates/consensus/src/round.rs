@@ -116,7 +116,7 @@ impl RoundState {
             self.hear_aux(context.me(), self.values.delivered());
             out.push(Effect::Send(Message::Aux(self.number, self.values.delivered())));
         }
-        if context.fixed_coin(self.number).is_none() {
+        if context.fixed_coin(&id.topic, self.number).is_none() {
             self.release(context, out);
             self.verify_shares(context, id, out);
         }
@@ -140,9 +140,9 @@ impl RoundState {
     /// The wait of rule 5. In a dealer round, one and the same quorum supplies the equal sets and
     /// the shares; with two, an adversary that has read the coin can still choose `B`.
     #[inline]
-    pub(crate) fn ending(&self, context: &Context) -> Option<Ending> {
+    pub(crate) fn ending(&self, context: &Context, id: &InstanceId) -> Option<Ending> {
         let round = self.number;
-        if let Some(coin) = context.fixed_coin(round) {
+        if let Some(coin) = context.fixed_coin(&id.topic, round) {
             let (agreed, quorum) = self.agreement(context, context.trust().nodes())?;
             return Some(Ending { round, agreed, coin, dealt: false, quorum });
         }

@@ -1,9 +1,12 @@
-//! The binary votes of each epoch, and asking for those that a node has missed.
+//! The binary votes of each epoch, what their bits mean, and asking for those that a node has missed.
+//!
+//! Under protocol 1 a vote's bit says whether the lane wins. Under protocol 2 it says whether the
+//! lane does as it did in the epoch before, since round 0 can decide only 1.
 
-use asymbft_consensus::{InstanceId, Replica, Topic};
-use asymbft_trust::NodeId;
+use asymbft_consensus::{Decision, InstanceId, Replica, Topic, Version};
+use asymbft_trust::{NodeId, NodeSet};
 
-use crate::Storage;
+use crate::{Head, Storage};
 
 /// How many epochs a node that is behind asks about at a time.
 const ASK_AHEAD: u64 = 32;
@@ -11,20 +14,78 @@ const ASK_AHEAD: u64 = 32;
 #[derive(Debug)]
 pub(crate) struct Epochs {
     topic: Topic,
-    lanes: u64,
+    lanes: NodeSet,
+    /// Under protocol 2, the lanes that won their last vote.
+    winners: Option<NodeSet>,
     /// The epoch that each peer last claimed to be in. A false claim costs some questions.
     claims: Vec<u64>,
     asked_until: u64,
 }
 
 impl Epochs {
-    pub(crate) fn new(lanes: usize) -> Self {
-        Self { topic: Topic::log(), lanes: lanes as u64, claims: vec![0; lanes], asked_until: 0 }
+    /// The epochs of a log that carries on from the replica's storage, and its head.
+    pub(crate) fn restore<S: Storage>(replica: &mut Replica<S>) -> (Self, Head) {
+        let context = replica.context();
+        let (lanes, is_relative) = (context.trust().nodes(), context.version() >= Version::Two);
+        let mut head = replica.storage().head().unwrap_or_else(|| Head {
+            epoch: 0,
+            lanes_done: 0,
+            next: vec![0; lanes.len()],
+            length: 0,
+            hash: [0; 32],
+        });
+        let outcomes = head.next.split_off(lanes.len().min(head.next.len()));
+        let winners = lanes.iter().filter(|lane| outcomes.get(lane.index()) == Some(&1));
+        let epochs = Self {
+            topic: Topic::log(),
+            lanes,
+            winners: is_relative.then(|| winners.collect()),
+            claims: vec![0; lanes.len()],
+            asked_until: 0,
+        };
+        if is_relative {
+            replica.retire_before(epochs.vote_at(head.epoch, head.lanes_done));
+        }
+        (epochs, head)
+    }
+
+    /// Stores the head, with what the next votes refer to.
+    pub(crate) fn record<S: Storage>(&self, head: &Head, storage: &mut S) {
+        let mut head = head.clone();
+        if let Some(winners) = self.winners {
+            head.next.extend(self.lanes.iter().map(|lane| u64::from(winners.contains(lane))));
+        }
+        storage.record_head(&head);
+    }
+
+    /// Turns the outcome of a lane's next vote into its bit, or the bit into the outcome.
+    pub(crate) fn translate(&self, lane: NodeId, bit: bool) -> bool {
+        self.winners.map_or(bit, |winners| bit == winners.contains(lane))
+    }
+
+    /// Moves past a vote whose lane has been dealt with.
+    pub(crate) fn retire<S: Storage>(
+        &mut self,
+        (epoch, lane): (u64, NodeId),
+        decision: Decision,
+        replica: &mut Replica<S>,
+    ) {
+        let Some(winners) = &mut self.winners else { return };
+        if !decision.value {
+            *winners = (*winners | lane.into()) - (*winners & lane.into());
+        } else if decision.announced {
+            replica.storage().forget_vote(&self.vote(epoch, lane));
+        }
+        replica.retire_before(self.vote_at(epoch, lane.index() + 1));
     }
 
     /// The vote on whether `epoch` appends the next batch of `lane`.
     pub(crate) fn vote(&self, epoch: u64, lane: NodeId) -> InstanceId {
-        InstanceId::new(self.topic.clone(), epoch * self.lanes + lane.index() as u64)
+        self.vote_at(epoch, lane.index())
+    }
+
+    fn vote_at(&self, epoch: u64, index: usize) -> InstanceId {
+        InstanceId::new(self.topic.clone(), epoch * self.lanes.len() as u64 + index as u64)
     }
 
     pub(crate) fn hear_claim(&mut self, from: NodeId, epoch: u64) {
@@ -34,7 +95,7 @@ impl Epochs {
     /// Asks about the undecided votes of the next epochs that some peer has finished.
     pub(crate) fn catch_up<S: Storage>(&mut self, current: u64, replica: &mut Replica<S>) {
         let claimed = self.claims.iter().copied().max().unwrap_or(0);
-        let (lanes, peers) = (replica.context().trust().nodes(), replica.context().peers());
+        let (lanes, peers) = (self.lanes, replica.context().peers());
         for epoch in self.asked_until.max(current)..claimed.min(current + ASK_AHEAD) {
             for vote in lanes.iter().map(|lane| self.vote(epoch, lane)) {
                 if replica.decision(&vote).is_none() {

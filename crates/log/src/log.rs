@@ -70,17 +70,12 @@ pub struct Log {
 }
 
 impl Log {
-    /// A log that carries on from the replica's storage.
+    /// A log that carries on from the replica's storage, under the replica's protocol. Make it
+    /// before the replica is given any message.
     pub fn new<S: Storage>(replica: &mut Replica<S>) -> Self {
         let (context, mut outbox) = (replica.context().clone(), Outbox::default());
+        let (epochs, head) = Epochs::restore(replica);
         let (nodes, storage) = (context.trust().nodes(), replica.storage());
-        let head = storage.head().unwrap_or_else(|| Head {
-            epoch: 0,
-            lanes_done: 0,
-            next: vec![0; nodes.len()],
-            length: 0,
-            hash: [0; 32],
-        });
         let mut ledger = Ledger::default();
         for (key, position) in storage.keys_from(head.length.saturating_sub(HORIZON)) {
             ledger.remember(key, position);
@@ -91,7 +86,7 @@ impl Log {
         Self {
             context,
             lanes,
-            epochs: Epochs::new(nodes.len()),
+            epochs,
             ledger,
             has_voted: false,
             queue: VecDeque::new(),
@@ -194,7 +189,7 @@ impl Log {
             }
         }
         if before != (self.head.epoch, self.head.lanes_done) {
-            replica.storage().record_head(&self.head);
+            self.epochs.record(&self.head, replica.storage());
         }
         self.epochs.catch_up(self.head.epoch, replica);
         self.served_bytes.fill(0);
@@ -256,18 +251,16 @@ impl Log {
         lane.hear(me, slot, Message::Batch(slot, batch), io).is_ok()
     }
 
-    /// Starts the epoch once some lane's next batch is available. Appending moves a lane on, which
+    /// Starts the epoch once some lane's next batch is assured. Appending moves a lane on, which
     /// can take that reason away, so an epoch that is partly done counts as started too.
     fn vote<S: Storage>(&mut self, replica: &mut Replica<S>) {
-        if !self.has_voted
-            && (self.head.lanes_done > 0 || self.lanes.iter().any(Lane::is_available))
-        {
+        let is_assured = |lane: &Lane| lane.is_assured(&self.context);
+        if !self.has_voted && (self.head.lanes_done > 0 || self.lanes.iter().any(is_assured)) {
             self.has_voted = true;
             for lane in &self.lanes {
-                replica.propose(
-                    &self.epochs.vote(self.head.epoch, lane.next().lane),
-                    lane.is_available(),
-                );
+                let owner = lane.next().lane;
+                let bit = self.epochs.translate(owner, is_assured(lane));
+                replica.propose(&self.epochs.vote(self.head.epoch, owner), bit);
             }
         }
     }
@@ -279,7 +272,7 @@ impl Log {
         let Some(vote) = replica.decision(&self.epochs.vote(self.head.epoch, slot.lane)) else {
             return false;
         };
-        if vote.value {
+        if self.epochs.translate(slot.lane, vote.value) {
             let storage = replica.storage();
             let found = lane.ready_to_append().and_then(|hash| Some((hash, storage.batch(slot)?)));
             let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
@@ -299,6 +292,7 @@ impl Log {
                 None => {}
             }
         }
+        self.epochs.retire((self.head.epoch, slot.lane), vote, replica);
         self.head.lanes_done += 1;
         if self.head.lanes_done == self.lanes.len() {
             (self.head.epoch, self.head.lanes_done, self.has_voted) =

@@ -1,5 +1,6 @@
 //! What the log needs of a disk.
 
+use asymbft_consensus::InstanceId;
 use bytes::Bytes;
 
 use crate::{Appended, BatchHash, EntryKey, Head, Slot};
@@ -18,7 +19,8 @@ pub trait Storage: asymbft_consensus::Storage {
     /// The last head that was recorded.
     fn head(&mut self) -> Option<Head>;
 
-    /// Replaces the head.
+    /// Replaces the head. Under protocol 2 its `next` is twice as long as that of
+    /// [`Log::head`](crate::Log::head): the second half holds each lane's last outcome.
     fn record_head(&mut self, head: &Head);
 
     /// What the node has said about a slot, however long ago.
@@ -38,4 +40,11 @@ pub trait Storage: asymbft_consensus::Storage {
 
     /// The keys of all entries from `position` on, in order. Earlier ones may come too.
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)>;
+
+    /// Removes the record of a decided vote of the log, so that it is recalled as blank. Under
+    /// protocol 2 the head stands for every vote that changed nothing, so an empty or steady epoch
+    /// leaves nothing behind. A storage that keeps the record only takes more room.
+    fn forget_vote(&mut self, id: &InstanceId) {
+        let _ = id;
+    }
 }
