@@ -3,7 +3,7 @@
 //! Under protocol 1 a vote's bit says whether the lane wins. Under protocol 2 it says whether the
 //! lane does as it did in the epoch before, since round 0 can decide only 1.
 
-use asymbft_consensus::{Decision, InstanceId, Replica, Topic, Version};
+use asymbft_consensus::{Decision, InstanceId, Message, Replica, Topic, Version};
 use asymbft_trust::{NodeId, NodeSet};
 
 use crate::{Head, Storage};
@@ -20,6 +20,8 @@ pub(crate) struct Epochs {
     /// The epoch that each peer last claimed to be in. A false claim costs some questions.
     claims: Vec<u64>,
     asked_until: u64,
+    /// The peers that are to hear of the finished votes of the current epoch.
+    to_remind: NodeSet,
 }
 
 impl Epochs {
@@ -42,6 +44,7 @@ impl Epochs {
             winners: is_relative.then(|| winners.collect()),
             claims: vec![0; lanes.len()],
             asked_until: 0,
+            to_remind: NodeSet::EMPTY,
         };
         if is_relative {
             replica.retire_before(epochs.vote_at(head.epoch, head.lanes_done));
@@ -103,6 +106,20 @@ impl Epochs {
                 }
             }
             self.asked_until = epoch + 1;
+        }
+    }
+
+    pub(crate) fn remind(&mut self, peers: NodeSet) {
+        self.to_remind |= peers;
+    }
+
+    /// Repeats the `DECIDE`s of the lanes that are dealt with. The batch that started the epoch may
+    /// be among them, and nothing else would tell a peer that has missed it to cast its votes.
+    pub(crate) fn send_reminders<S: Storage>(&mut self, head: &Head, replica: &mut Replica<S>) {
+        for peer in std::mem::take(&mut self.to_remind).iter() {
+            for index in 0..head.lanes_done {
+                replica.handle(peer, &self.vote_at(head.epoch, index), &Message::Ask);
+            }
         }
     }
 

@@ -80,6 +80,8 @@ struct Broadcast {
     gone_at: NodeSet,
     /// How many ticks have found a fetch under way.
     fetch_ticks: u32,
+    /// Whether a vote has waited for it in vain.
+    is_late: bool,
 }
 
 impl Broadcast {
@@ -178,10 +180,20 @@ impl Lane {
     /// Whether the whole guild is sure to get the next batch. Protocol 2 knows that a delay sooner:
     /// if every node has echoed it, each guild member will see a quorum's `ECHO`.
     pub(crate) fn is_assured(&self, context: &Context) -> bool {
-        let is_everyone = |senders| senders == context.trust().nodes();
-        self.is_available()
-            || (context.version() >= Version::Two
-                && self.window[0].echoes.find(is_everyone).is_some())
+        self.is_available() || (context.version() >= Version::Two && self.is_echoed_by_all(context))
+    }
+
+    pub(crate) fn is_echoed_by_all(&self, context: &Context) -> bool {
+        self.window[0].echoes.find(|senders| senders == context.trust().nodes()).is_some()
+    }
+
+    /// Whether the next batch is here, and has not kept a vote waiting in vain before.
+    pub(crate) fn is_expected(&self) -> bool {
+        self.window[0].vouched.echo.is_some() && !self.window[0].is_late
+    }
+
+    pub(crate) fn stop_expecting(&mut self) {
+        self.window[0].is_late = true;
     }
 
     /// The hash of the next batch, if that is available and here.

@@ -18,6 +18,7 @@
 //! # Ok::<(), asymbft_log::EntryError>(())
 //! ```
 
+mod ballot;
 mod entry;
 mod epochs;
 mod lanes;

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::mem::take;
 
-use asymbft_consensus::{Context, Replica};
+use asymbft_consensus::{Context, Phase, Replica, Round, Version};
 use asymbft_trust::{NodeId, NodeSet};
 
+use crate::ballot::Ballot;
 use crate::epochs::Epochs;
 use crate::lanes::{Io, Lane, slots};
 use crate::ledger::Ledger;
@@ -55,7 +56,7 @@ pub struct Log {
     lanes: Vec<Lane>,
     epochs: Epochs,
     ledger: Ledger,
-    has_voted: bool,
+    ballot: Ballot,
     queue: VecDeque<Entry>,
     queued_bytes: usize,
     sealed: VecDeque<Sealed>,
@@ -88,7 +89,7 @@ impl Log {
             lanes,
             epochs,
             ledger,
-            has_voted: false,
+            ballot: Ballot::new(nodes),
             queue: VecDeque::new(),
             queued_bytes: 0,
             sealed: VecDeque::new(),
@@ -157,6 +158,7 @@ impl Log {
         for next in rest {
             slots(next).for_each(|slot| self.repeat(replica.storage(), peer, slot));
         }
+        self.epochs.remind(peer.into());
         self.retry();
     }
 
@@ -165,6 +167,8 @@ impl Log {
     pub fn tick(&mut self) {
         if std::mem::replace(&mut self.claimed, self.head.epoch) != self.head.epoch {
             self.outbox.messages.push((self.context.peers(), Message::Epoch(self.head.epoch)));
+        } else {
+            self.epochs.remind(self.context.peers());
         }
         self.lanes.iter_mut().for_each(Lane::tick);
         self.rejoin.iter_mut().for_each(Rejoin::tick);
@@ -182,8 +186,12 @@ impl Log {
         }
         let before = (self.head.epoch, self.head.lanes_done);
         loop {
-            while self.seal(replica.storage()) {}
-            self.vote(replica);
+            if self.context.version() >= Version::Two {
+                // A batch that leaves with the votes cannot be in time for them.
+                self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
+            }
+            while self.seal(replica) {}
+            self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
             if !self.settle_lane(replica) {
                 break;
             }
@@ -192,6 +200,7 @@ impl Log {
             self.epochs.record(&self.head, replica.storage());
         }
         self.epochs.catch_up(self.head.epoch, replica);
+        self.epochs.send_reminders(&self.head, replica);
         self.served_bytes.fill(0);
         Ok((replica.flush()?, take(&mut self.outbox)))
     }
@@ -223,19 +232,37 @@ impl Log {
         self.rejoin.as_ref().is_some_and(|rejoin| rejoin.withholds(slot))
     }
 
+    /// Under protocol 2, entries gather behind an own batch until every node has echoed it, or else
+    /// until its vote is one delay old. A second batch is of no use before the epoch after that
+    /// vote, and by then it holds the entries that follow the last receipts.
+    fn may_gather<S: Storage>(&self, replica: &mut Replica<S>) -> bool {
+        let (me, context) = (self.context.me(), &self.context);
+        if context.version() == Version::One || self.lanes[me.index()].is_echoed_by_all(context) {
+            return false;
+        }
+        let progress = replica.progress(&self.epochs.vote(self.head.epoch, me));
+        progress.is_none_or(|at| (at.round, at.phase) == (Round::FIRST, Phase::Value))
+    }
+
     /// Packs and offers the next own batch, if one is due.
-    fn seal<S: Storage>(&mut self, storage: &mut S) -> bool {
-        self.recover(storage);
+    fn seal<S: Storage>(&mut self, replica: &mut Replica<S>) -> bool {
+        self.recover(replica.storage());
         let me = self.context.me();
-        let lane = &mut self.lanes[me.index()];
+        let lane = &self.lanes[me.index()];
         let Some(slot) = lane.first_free().filter(|_| !self.queue.is_empty()) else { return false };
         if self.rejoin.as_ref().is_some_and(|rejoin| !rejoin.may_seal(slot)) {
             return false;
         }
         let is_full = self.queued_bytes >= MAX_BATCH_BYTES || self.queue.len() >= MAX_BATCH_ENTRIES;
-        if slot.number - lane.next().number >= if is_full { OWN_BATCHES } else { EAGER_BATCHES } {
+        let is_due = match slot.number - lane.next().number {
+            0 => true,
+            unordered if is_full => unordered < OWN_BATCHES,
+            unordered => unordered < EAGER_BATCHES && !self.may_gather(replica),
+        };
+        if !is_due {
             return false;
         }
+        let (storage, lane) = (replica.storage(), &mut self.lanes[me.index()]);
         let mut room = MAX_BATCH_BYTES;
         let fitting = self.queue.iter().take(MAX_BATCH_ENTRIES).map_while(|entry| {
             room = room.checked_sub(entry.packed_bytes())?;
@@ -249,20 +276,6 @@ impl Log {
         let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
         io.send(self.context.peers(), Message::Batch(slot, batch.clone()));
         lane.hear(me, slot, Message::Batch(slot, batch), io).is_ok()
-    }
-
-    /// Starts the epoch once some lane's next batch is assured. Appending moves a lane on, which
-    /// can take that reason away, so an epoch that is partly done counts as started too.
-    fn vote<S: Storage>(&mut self, replica: &mut Replica<S>) {
-        let is_assured = |lane: &Lane| lane.is_assured(&self.context);
-        if !self.has_voted && (self.head.lanes_done > 0 || self.lanes.iter().any(is_assured)) {
-            self.has_voted = true;
-            for lane in &self.lanes {
-                let owner = lane.next().lane;
-                let bit = self.epochs.translate(owner, is_assured(lane));
-                replica.propose(&self.epochs.vote(self.head.epoch, owner), bit);
-            }
-        }
     }
 
     /// Deals with the next lane of the epoch, and says whether it could.
@@ -295,8 +308,8 @@ impl Log {
         self.epochs.retire((self.head.epoch, slot.lane), vote, replica);
         self.head.lanes_done += 1;
         if self.head.lanes_done == self.lanes.len() {
-            (self.head.epoch, self.head.lanes_done, self.has_voted) =
-                (self.head.epoch + 1, 0, false);
+            (self.head.epoch, self.head.lanes_done) = (self.head.epoch + 1, 0);
+            self.ballot = Ballot::new(self.context.trust().nodes());
         }
         true
     }
