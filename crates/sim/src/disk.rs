@@ -138,6 +138,10 @@ impl asymbft_log::Storage for Disk {
         self.write().keys.extend(&appended.keys);
     }
 
+    fn forget_vote(&mut self, id: &InstanceId) {
+        self.write().records.remove(id);
+    }
+
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)> {
         self.contents.keys.iter().copied().filter(|&(_, at)| at >= position).collect()
     }

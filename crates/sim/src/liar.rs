@@ -4,7 +4,7 @@
 use std::rc::Rc;
 
 use asymbft_coin::Share;
-use asymbft_consensus::{Bits, InstanceId, Message, Round, Topic};
+use asymbft_consensus::{Bits, InstanceId, Message, Round, Topic, Version};
 use asymbft_log::Message::{Batch, Body, Echo, Epoch, Fetch, Gone, Ready, Want};
 use asymbft_log::{BatchHash, Entry, Slot, WINDOW};
 use asymbft_trust::{NodeId, NodeSet};
@@ -14,6 +14,7 @@ use rand::prelude::*;
 use crate::deck::Deck;
 use crate::network::Packet;
 use crate::plan::Plan;
+use crate::selective::Audiences;
 use crate::system::subset;
 use crate::{Adversary, Dice};
 
@@ -32,6 +33,7 @@ pub(crate) struct Liar<'a> {
     allowance: usize,
     /// The first number of its lane that it moves up, and by how much.
     gap: (u64, u64),
+    audiences: Audiences,
 }
 
 impl<'a> Liar<'a> {
@@ -49,13 +51,14 @@ impl<'a> Liar<'a> {
             _ => dice.random_range(0..plan.span as usize / nodes.len() + 1),
         };
         let gap = (dice.random_range(0..2), [1, WINDOW, u64::MAX / 2][dice.random_range(0..3)]);
-        Self { plan, deck, me, kind, side, allowance, gap }
+        Self { plan, deck, me, kind, side, allowance, gap, audiences: Audiences::new(nodes) }
     }
 
     /// What `to` gets in place of `packet`.
     pub(crate) fn rewrite(&mut self, to: NodeId, packet: Packet, dice: &mut Dice) -> Vec<Packet> {
         match packet {
             _ if self.kind == Adversary::Silence => self.spend(1).map(|_| packet.clone()).collect(),
+            _ if self.kind == Adversary::Selective => self.audiences.rewrite(to, packet, dice),
             Packet::Vote(id, message) => self.vote(to, id, message, dice),
             Packet::Log(message) => {
                 self.lane(to, message, dice).into_iter().map(Packet::Log).collect()
@@ -70,14 +73,14 @@ impl<'a> Liar<'a> {
         message: Message,
         dice: &mut Dice,
     ) -> Vec<Packet> {
-        let (story, mut packets) = (self.side.contains(to), Vec::new());
+        let (story, version, mut packets) = (self.side.contains(to), self.plan.version, Vec::new());
         let messages = match (self.kind, message) {
             (Adversary::Equivocate, Message::Value(round, _)) => {
                 self.whole_round(to, &id, round, story ^ dice.random_ratio(1, 8))
             }
             (Adversary::Equivocate, Message::Decide(_)) => vec![Message::Decide(story)],
             (Adversary::Equivocate, _) => Vec::new(),
-            (Adversary::FalseDecide, value @ Message::Value(Round::FIRST, _)) => {
+            (Adversary::FalseDecide, value @ Message::Value(Round::FIRST | Round::MARKED, _)) => {
                 vec![Message::Decide(story), value]
             }
             (Adversary::Forge, Message::Coin(round, bits, share)) => {
@@ -86,7 +89,7 @@ impl<'a> Liar<'a> {
                 [forged].into_iter().chain(real).collect()
             }
             (Adversary::Flood, message) => {
-                packets.extend(self.spend(8).map(|_| noise(&id, dice)));
+                packets.extend(self.spend(8).map(|_| noise(&id, version, dice)));
                 vec![message]
             }
             (_, message) => vec![message],
@@ -97,8 +100,10 @@ impl<'a> Liar<'a> {
 
     /// All that it takes to back `bit` alone in a round, at once.
     fn whole_round(&self, to: NodeId, id: &InstanceId, round: Round, bit: bool) -> Vec<Message> {
-        let mut messages = vec![Message::Value(round, bit), Message::Aux(round, Bits::only(bit))];
-        if self.plan.schedule.fixed_coin(round).is_none() {
+        let value: Message = Message::Value(round, bit);
+        let round = value.round().unwrap_or(round);
+        let mut messages = vec![value, Message::Aux(round, Bits::only(bit))];
+        if self.plan.fixed_coin(id, round).is_none() {
             let share = self.deck.hand(id, round, self.me).share(to).clone();
             messages.push(Message::Coin(round, Bits::only(bit), share));
         }
@@ -181,12 +186,15 @@ pub(crate) fn other_batch(slot: Slot) -> Bytes {
 }
 
 /// A message for a distant round of `id`, or for an instance that nobody has proposed.
-fn noise(id: &InstanceId, dice: &mut Dice) -> Packet {
+fn noise(id: &InstanceId, version: Version, dice: &mut Dice) -> Packet {
     let round = Round::new(dice.random_range(0..=Round::LAST.number())).unwrap_or_default();
     let message = match dice.random_range(0..4) {
         0 => Message::Aux(round, Bits::BOTH),
         1 => Message::Coin(round, Bits::BOTH, Share::new(&[])),
         2 => Message::Ask,
+        _ if version >= Version::Two && dice.random() => {
+            Message::Value(Round::MARKED, dice.random())
+        }
         _ => Message::Value(round, dice.random()),
     };
     match Topic::new("flood") {

@@ -19,6 +19,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod bait;
 mod chart;
 mod deck;
 mod disk;
@@ -30,6 +31,7 @@ mod plan;
 mod reader;
 mod referee;
 mod report;
+mod selective;
 mod setup;
 mod simulator;
 mod system;

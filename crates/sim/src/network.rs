@@ -29,6 +29,9 @@ impl Packet {
     }
 }
 
+/// A packet for a faulty node to send: the sender, the receiver and the packet.
+pub(crate) type Order = (NodeId, NodeId, Packet);
+
 /// A packet on its way, and the step at which it left.
 #[derive(Clone, Debug)]
 pub(crate) struct Flight {

@@ -38,10 +38,12 @@ impl Node {
     }
 
     /// What is due when the link to `peer` comes up: a resync of all that is undecided, and the
-    /// `DECIDE`s of the rest, which are what the answer to an `ASK` holds.
+    /// `DECIDE`s of clients' votes, which are what the answer to an `ASK` holds. The log sees to
+    /// its own.
     pub(crate) fn greet(&mut self, peer: NodeId) {
         for (id, decision) in self.replica.storage().instances() {
             match decision {
+                Some(_) if id.topic.is_reserved() => {}
                 Some(_) => self.replica.handle(peer, &id, &Message::Ask),
                 None => self.replica.resync(&id, peer.into()),
             }

@@ -5,7 +5,8 @@
 //! them deliver both bits, each starting with its own. They release their shares and will take the
 //! coin. It then puts the coin together, and shows the *late* nodes only the other bit.
 //!
-//! It is never told a coin. It has the faulty nodes' hands, and the shares that others have sent.
+//! A public coin it knows from the start, so it can keep a split up through all such rounds.
+//! It is never told a dealt one. It has the faulty nodes' hands, and the shares that others have sent.
 
 use std::rc::Rc;
 
@@ -16,12 +17,9 @@ use foldhash::HashMap;
 use rand::prelude::*;
 
 use crate::deck::Deck;
-use crate::network::{Link, Network, Packet};
+use crate::network::{Link, Network, Order, Packet};
 use crate::plan::Plan;
 use crate::{Dice, Protocol};
-
-/// A packet for a faulty node to send: the sender, the receiver and the packet.
-pub(crate) type Order = (NodeId, NodeId, Packet);
 
 /// How soon the reader wants a message to arrive, within its round. In the end all do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,7 +96,7 @@ impl<'a> Reader<'a> {
         let mut script = Vec::new();
         if plot.early.is_empty() && self.targets.is_subset(plot.estimates[0] | plot.estimates[1]) {
             plot.early = plot.cast(plan, self.targets, dice) | (plan.correct() - self.targets);
-            plot.coin = plan.schedule.fixed_coin(round);
+            plot.coin = plan.fixed_coin(id, round);
             let own = |holder| (holder, self.deck.hand(id, round, holder));
             plot.hands.extend(plan.standing.faulty.iter().filter(|_| plot.coin.is_none()).map(own));
             script.extend(plot.early.iter().map(|to| (to, plot.estimates[1].contains(to), true)));
@@ -155,7 +153,7 @@ impl<'a> Reader<'a> {
         let orders = self.plan.standing.faulty.iter().flat_map(|from| {
             let values = [bit, !bit].into_iter().filter(|&bit| set.contains(bit));
             let share = || self.deck.hand(id, round, from).share(to).clone();
-            let is_dealt = self.plan.schedule.fixed_coin(round).is_none();
+            let is_dealt = self.plan.fixed_coin(id, round).is_none();
             let coin = is_dealt.then(|| Message::Coin(round, set, share()));
             let messages = values.map(|bit| Message::Value(round, bit));
             let messages = messages.chain([Message::Aux(round, set)]).chain(coin);

@@ -1,6 +1,6 @@
 //! What a user fixes about a series of runs. The seed draws the rest.
 
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_trust::{NodeSet, Trust};
 
 /// What works against the protocol. Unless an adversary says otherwise, messages arrive in random
@@ -29,6 +29,7 @@ pub enum Adversary {
     SkipNumbers,
     Garbage,
     CopyId,
+    Selective,
 }
 
 impl Adversary {
@@ -54,6 +55,7 @@ impl Adversary {
         (Self::SkipNumbers, "skip-numbers", "Log: faulty owners leave gaps in their lanes"),
         (Self::Garbage, "garbage", "Log: faulty nodes send malformed batches and false answers"),
         (Self::CopyId, "copy-id", "Log: faulty owners get in first with other entries' ids"),
+        (Self::Selective, "selective", "Marks, batches, ECHOs and READYs each reach other nodes"),
     ];
 
     pub(crate) const SCHEDULERS: [Self; 5] =
@@ -112,6 +114,8 @@ pub struct Setup {
     pub adversary: Adversary,
     /// The protocol.
     pub protocol: Protocol,
+    /// Which protocol the production code speaks.
+    pub version: Version,
     /// The workload.
     pub workload: Workload,
     /// One vote with these proposals. Otherwise each run draws its topic, votes and proposals.
@@ -142,7 +146,7 @@ pub enum SetupError {
 }
 
 impl Setup {
-    /// Votes in the production code, against every adversary.
+    /// Votes in the production code, under protocol 1, against every adversary.
     pub fn new(trusts: Vec<Trust>) -> Self {
         Self {
             trusts,
@@ -150,6 +154,7 @@ impl Setup {
             faulty: None,
             adversary: Adversary::Mixed,
             protocol: Protocol::Asymbft,
+            version: Version::One,
             workload: Workload::Votes,
             votes: None,
             schedule: None,
@@ -163,6 +168,7 @@ impl Setup {
             _ => false,
         };
         let is_plain = self.workload == Workload::Votes
+            && self.version == Version::One
             && self.schedule != Some(Schedule::Fast)
             && [CoinReader, Random, Starve, Partition, Adversary::None].contains(&self.adversary);
         if self.trusts.is_empty() && !self.random_trust {

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_sim::*;
 use asymbft_trust::Trust;
 
@@ -43,6 +43,18 @@ fn hold(setup: Setup, seeds: Range<u64>) -> Summary {
     summary
 }
 
+fn second(mut setup: Setup) -> Setup {
+    setup.version = Version::Two;
+    setup
+}
+
+/// The log of four nodes under protocol 2 and the fast schedule, with one of them faulty.
+fn second_log(adversary: Adversary) -> Setup {
+    let mut setup = second(against(adversary, alike(4, ""), &["n1"]));
+    (setup.workload, setup.schedule) = (Workload::Log, Some(Schedule::Fast));
+    setup
+}
+
 fn coin_reader(protocol: Protocol) -> Setup {
     let mut setup = against(Adversary::CoinReader, alike(4, ""), &["n3"]);
     (setup.protocol, setup.votes) = (protocol, Some(Votes::Split));
@@ -69,6 +81,34 @@ fn votes_keep_every_promise_on_each_shipped_example() {
 fn the_log_keeps_every_promise_across_the_matrix() {
     let summary = hold(matrix(Workload::Log), 0..300);
     assert!(summary.runs_with_naive_nodes > 5 && summary.runs_without_guild < 100);
+}
+
+#[test]
+fn protocol_2_keeps_every_promise_of_votes() {
+    let summary = hold(second(matrix(Workload::Votes)), 0..3000);
+    assert!(summary.runs_with_naive_nodes > 100 && summary.runs_without_guild > 50);
+    hold(second(against(Adversary::Selective, alike(4, ""), &["n1"])), 0..3000);
+}
+
+#[test]
+fn protocol_2_keeps_every_promise_of_the_log() {
+    let summary = hold(second(matrix(Workload::Log)), 0..300);
+    assert!(summary.runs_with_naive_nodes > 5 && summary.runs_without_guild < 100);
+    for &(adversary, ..) in Adversary::NAMES {
+        assert!(hold(second_log(adversary), 0..20).mean_rounds().is_some());
+    }
+}
+
+#[test]
+fn early_votes_hold_when_batches_and_echoes_reach_only_some_nodes() {
+    assert!(hold(second_log(Adversary::Selective), 0..600).mean_rounds().is_some());
+}
+
+#[test]
+fn public_rounds_stay_split_to_the_last_and_then_the_dealer_settles_them() {
+    let rounds = hold(second_log(Adversary::CoinReader), 0..60).rounds;
+    let votes = |range: Range<u8>| rounds.range(range).map(|(_, votes)| votes).sum::<u64>();
+    assert!(votes(17..40) >= 5 && votes(40..255) == 0, "{rounds:?}");
 }
 
 /// In this run, faulty nodes that withhold a true `DECIDE` carry a guild member through round after
@@ -99,8 +139,8 @@ fn thirty_five_nodes_decide_split_votes_with_real_shares() {
 
 #[test]
 fn the_same_seed_gives_the_same_run_whatever_ran_before() {
-    for workload in [Workload::Votes, Workload::Log] {
-        let [mut a, mut b] = [0; 2].map(|_| Simulator::new(matrix(workload)).unwrap());
+    for setup in [matrix(Workload::Votes), matrix(Workload::Log), second(matrix(Workload::Log))] {
+        let [mut a, mut b] = [0; 2].map(|_| Simulator::new(setup.clone()).unwrap());
         let seeds = (0..12).map(|number| number * 31);
         let forwards: Vec<_> = seeds.clone().map(|seed| (a.run(seed), a.draw(seed))).collect();
         let backwards: Vec<_> = seeds.rev().map(|seed| (b.run(seed), b.draw(seed))).collect();
@@ -158,5 +198,6 @@ fn a_setup_whose_parts_do_not_go_together_is_refused() {
     let [mut crashing, mut stray] = [Protocol::Printed; 2].map(coin_reader);
     (crashing.adversary, stray.random_trust) = (Adversary::Crash, true);
     assert_eq!(error(crashing), SetupError::BeyondFlawedProtocol);
+    assert_eq!(error(second(coin_reader(Protocol::Printed))), SetupError::BeyondFlawedProtocol);
     assert_eq!(error(stray), SetupError::StrayFaulty);
 }

@@ -4,10 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, bail};
 use asymbft_common::files;
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_sim::{Adversary, Protocol, Setup, Votes, Workload};
 use asymbft_trust::{MAX_NODES, Trust};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
+use self::Choice::{Compare, Run};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -17,7 +19,7 @@ Examples:
       One failure of your own cluster
   asymbft simulate --protocol podc14 --adversary coin-reader --runs 20
       The attack that stops an earlier protocol; try printed and asymbft too
-  asymbft simulate --workload log
+  asymbft simulate --protocol 2 --workload log
       The ordered log, with hostile lane owners as well
   asymbft simulate --nodes 32 --adversary none --votes split --coin fast --runs 100
       Messages and bytes per decision
@@ -31,10 +33,12 @@ const SHIPPED_TRUST: [&str; 3] = [
     include_str!("../../../examples/trust/mobilecoin-2021.toml"),
     include_str!("../../../examples/trust/stellar-2019.toml"),
 ];
-const PROTOCOLS: &Names<Protocol> = &[
-    (Protocol::Asymbft, "asymbft", "The production code"),
-    (Protocol::Printed, "printed", "Cachin and Zanolini's Algorithm 4, without our corrections"),
-    (Protocol::Podc14, "podc14", "Mostéfaoui, Moumen and Raynal, over links that may reorder"),
+const PROTOCOLS: &Names<Choice> = &[
+    (Run(Version::One), "1", "The production code under protocol 1"),
+    (Run(Version::Two), "2", "The production code under protocol 2"),
+    (Compare(Protocol::Asymbft), "asymbft", "Protocol 1, to compare with the two below"),
+    (Compare(Protocol::Printed), "printed", "The paper's Algorithm 4, without our corrections"),
+    (Compare(Protocol::Podc14), "podc14", "Mostéfaoui, Moumen and Raynal, on links that reorder"),
 ];
 const WORKLOADS: &Names<Workload> =
     &[(Workload::Votes, "votes", "Binary decisions"), (Workload::Log, "log", "The ordered log")];
@@ -46,6 +50,13 @@ const SCHEDULES: &Names<Schedule> = &[
     (Schedule::Fast, "fast", "Fixed coins in rounds 0 and 1, and the dealer's after that"),
     (Schedule::Always, "always", "The dealer's coin in every round"),
 ];
+
+/// What `--protocol` asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Choice {
+    Run(Version),
+    Compare(Protocol),
+}
 
 /// Values, each with its name and its help.
 type Names<T> = [(T, &'static str, &'static str)];
@@ -64,13 +75,13 @@ pub(crate) struct Args {
     /// The faulty nodes or groups, or "" for none [default: each run draws its own]
     #[arg(long, value_name = "a,b", value_delimiter = ',')]
     faulty: Option<Vec<String>>,
-    /// What works against the protocol [default: mixed, or coin-reader with --protocol]
+    /// What works against the protocol [default: mixed, or coin-reader in a comparison]
     #[arg(long, value_name = "NAME", value_parser = named(Adversary::NAMES))]
     adversary: Option<Adversary>,
-    /// Compare protocols on one split vote, with the dealer's coin in every round; unless told
-    /// otherwise, on four nodes of which one is faulty
+    /// The protocol's number [default: 1]. A name compares protocols on one split vote, with the
+    /// dealer's coin in every round; unless told otherwise, on four nodes of which one is faulty
     #[arg(long, value_name = "NAME", value_parser = named(PROTOCOLS))]
-    protocol: Option<Protocol>,
+    protocol: Option<Choice>,
     /// What the clients ask for
     #[arg(long, value_name = "NAME", default_value = "votes", value_parser = named(WORKLOADS))]
     workload: Workload,
@@ -94,7 +105,7 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) fn setup(&self) -> Result<Setup> {
-        let given = match (&self.trust, self.nodes.or(self.protocol.map(|_| 4))) {
+        let given = match (&self.trust, self.nodes.or(self.compared().map(|_| 4))) {
             (Some(path), _) => Some(files::read_trust(path)?),
             (None, nodes) => nodes.map(threshold_trust).transpose()?,
         };
@@ -115,7 +126,8 @@ impl Args {
         if self.workload == Workload::Log && self.votes.is_some() {
             bail!("the log makes its own proposals; leave out --votes or --workload log");
         }
-        if let Some(protocol) = self.protocol {
+        setup.version = self.version();
+        if let Some(protocol) = self.compared() {
             (setup.protocol, setup.adversary) = (protocol, Adversary::CoinReader);
             (setup.votes, setup.schedule) = (Some(Votes::Split), Some(Schedule::Always));
         }
@@ -126,8 +138,17 @@ impl Args {
         Ok(setup)
     }
 
+    fn version(&self) -> Version {
+        if let Some(Run(version)) = self.protocol { version } else { Version::One }
+    }
+
+    fn compared(&self) -> Option<Protocol> {
+        if let Some(Compare(protocol)) = self.protocol { Some(protocol) } else { None }
+    }
+
     fn faulty_names(&self) -> Option<Vec<&str>> {
-        let is_comparison = self.protocol.is_some() && self.trust.is_none() && self.nodes.is_none();
+        let is_comparison =
+            self.compared().is_some() && self.trust.is_none() && self.nodes.is_none();
         match &self.faulty {
             Some(names) => Some(names.iter().map(|n| n.trim()).filter(|n| !n.is_empty()).collect()),
             None => {

@@ -77,6 +77,14 @@ mod tests {
     }
 
     #[test]
+    fn a_protocols_number_changes_nothing_else_and_is_replayed() {
+        let args = parse("simulate --protocol 2");
+        let setup = args.setup().unwrap();
+        assert_eq!((setup.version.number(), setup.random_trust, setup.votes), (2, true, None));
+        assert_eq!(args.replay(3), "asymbft simulate --protocol 2 --seed 3 --runs 1");
+    }
+
+    #[test]
     fn a_file_name_stays_text_in_the_replay_command() {
         assert_eq!(
             parse("simulate --trust it's$(x).toml --faulty=").replay(3),

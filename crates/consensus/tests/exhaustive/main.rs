@@ -3,13 +3,13 @@
 //! A state holds only what each guild member has said, which is also all that survives a restart.
 //! In one step a member is restored from its words, hears any part of what the other members have
 //! said and anything at all from outside the guild, and says one thing more. That covers every
-//! order, loss, repeat and crash, and every lie.
+//! order, loss, repeat and crash, and every lie. Each search is made under both protocols.
 
 #![allow(clippy::unwrap_used)]
 
 mod member;
 
-use asymbft_consensus::Bits;
+use asymbft_consensus::{Bits, Version};
 use asymbft_trust::{NodeSet, Trust, Verdict};
 use foldhash::HashMap;
 
@@ -23,6 +23,8 @@ struct Search {
     members: Vec<Member>,
     /// For each state, the bits with which alone a member can end the round, there or later.
     outcomes: HashMap<u64, Bits>,
+    /// How many states have a `DECIDE` by rule 9.
+    unanimous: usize,
 }
 
 impl Search {
@@ -35,6 +37,13 @@ impl Search {
         let words = &state[..self.members.len()];
         let mut outcomes: Bits = words.iter().filter_map(|words| words.ended?.single()).collect();
         assert_ne!(outcomes, Bits::BOTH, "conflict: each bit has ended the round alone: {words:?}");
+        // Any other ending can lead to a `DECIDE` for the other bit, in this round or a later one.
+        let announced: Bits = words.iter().filter_map(|words| words.unanimous).collect();
+        let mut endings = words.iter().filter_map(|words| words.ended);
+        let is_kept = announced.is_empty()
+            || (announced != Bits::BOTH && endings.all(|ended| ended == announced));
+        assert!(is_kept, "rule 9 has sent a DECIDE that the round does not bear out: {words:?}");
+        self.unanimous += usize::from(!announced.is_empty());
 
         let mut is_stuck = words.iter().all(|words| !words.values.is_empty());
         for index in 0..self.members.len() {
@@ -59,14 +68,18 @@ impl Search {
 fn check(text: &str, guilds: &[&str]) {
     let trust = Trust::parse(text).unwrap();
     assert_eq!(trust.check(), Verdict::Valid);
-    for names in guilds {
+    for (version, names) in
+        [Version::One, Version::Two].iter().flat_map(|&v| guilds.iter().map(move |g| (v, g)))
+    {
         let guild: NodeSet = trust.set(names.split(' ')).unwrap();
         assert!(guild.iter().all(|member| trust.is_quorum(member, guild)));
-        let members = guild.iter().map(|me| Member::new(&trust, guild, me)).collect();
-        let mut search = Search { members, outcomes: HashMap::default() };
+        let members = guild.iter().map(|me| Member::new(&trust, version, guild, me)).collect();
+        let mut search = Search { members, outcomes: HashMap::default(), unanimous: 0 };
         let outcomes = search.visit(State::default());
         assert_eq!(outcomes, Bits::BOTH, "before anyone has proposed, either bit can win");
-        println!("guild {}: {} states", trust.show(guild), search.outcomes.len());
+        assert_eq!(search.unanimous > 0, version == Version::Two);
+        let (number, states) = (version.number(), search.outcomes.len());
+        println!("protocol {number}, guild {}: {states} states", trust.show(guild));
     }
 }
 

@@ -10,9 +10,20 @@ use foldhash::HashMap;
 const ROUND: Round = Round::FIRST;
 const SETS: [Bits; 3] = [Bits::only(false), Bits::only(true), Bits::BOTH];
 
+fn marked(bit: bool) -> Message<()> {
+    Message::Value(Round::MARKED, bit)
+}
+
+fn plain(bit: bool) -> Message<()> {
+    Message::Value(ROUND, bit)
+}
+
 /// What a member has said in the round.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Words {
+    /// The bit of the `DECIDE` that rule 9 had it send.
+    pub(crate) unanimous: Option<bool>,
+    mark: Option<bool>,
     pub(crate) values: Bits,
     first_aux: Bits,
     last_aux: Bits,
@@ -22,12 +33,22 @@ pub(crate) struct Words {
 }
 
 impl Words {
-    /// Ten bits that tell these words from all others.
+    /// Fourteen bits that tell these words from all others.
     pub(crate) fn code(self) -> u16 {
         let [coin, ended] = [self.coin, self.ended].map(Option::unwrap_or_default);
-        [self.values, self.first_aux, self.last_aux, coin, ended].iter().fold(0, |code, set| {
-            code << 2 | u16::from(set.contains(false)) << 1 | u16::from(set.contains(true))
-        })
+        let [unanimous, mark] = [self.unanimous, self.mark].map(Bits::from_iter);
+        [unanimous, mark, self.values, self.first_aux, self.last_aux, coin, ended].iter().fold(
+            0,
+            |code, set| {
+                code << 2 | u16::from(set.contains(false)) << 1 | u16::from(set.contains(true))
+            },
+        )
+    }
+
+    /// Its `VALUE`s, the marked one first.
+    fn value_lines(self) -> Vec<Message<()>> {
+        let rest = self.values.iter().filter(|&bit| Some(bit) != self.mark);
+        self.mark.map(marked).into_iter().chain(rest.map(plain)).collect()
     }
 
     /// Its `AUX`s and `COIN`, the fullest set first.
@@ -39,11 +60,18 @@ impl Words {
         messages
     }
 
-    /// The words after the first of `effects` that adds to them.
-    fn after(self, effects: &[Effect]) -> Option<Self> {
+    /// The words after the first of the instance's `effects` that adds to them.
+    fn after(self, instance: &Instance, effects: &[Effect]) -> Option<Self> {
         effects.iter().find_map(|effect| match *effect {
             Effect::Send(Message::Value(ROUND, bit)) => {
                 Some(Self { values: self.values.iter().chain([bit]).collect(), ..self })
+            }
+            Effect::Send(Message::Value(Round::MARKED, bit)) => {
+                assert!(self.values.is_empty(), "a second `VALUE` was marked");
+                Some(Self { mark: Some(bit), values: Bits::only(bit), ..self })
+            }
+            Effect::Send(Message::Decide(bit)) if instance.is_unanimous() => {
+                Some(Self { unanimous: Some(bit), ..self })
             }
             Effect::Send(Message::Aux(ROUND, set)) => {
                 let first_aux = if self.first_aux.is_empty() { set } else { self.first_aux };
@@ -77,10 +105,11 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub(crate) fn new(trust: &Trust, guild: NodeSet, me: NodeId) -> Self {
+    pub(crate) fn new(trust: &Trust, version: Version, guild: NodeSet, me: NodeId) -> Self {
         let (scheme, digest) = (Scheme::new(trust), Digest([0; 32]));
         let dealer = Dealer::new(scheme.clone(), &MasterSecret::new([2; 32]), digest);
-        let mut context = Context::new(Arc::new(trust.clone()), scheme, Schedule::Always, me);
+        let mut context = Context::new(Arc::new(trust.clone()), scheme, Schedule::Always, me)
+            .with_version(version);
         context.set_key(&dealer.key(me), digest);
         let id = InstanceId::new(Topic::new("votes").unwrap(), 0);
         Self { context, guild, hands: dealer.hands(id.coin(ROUND)), id, known: Default::default() }
@@ -89,8 +118,8 @@ impl Member {
     /// The steps of this member, which has `index` among the guild's `words`.
     pub(crate) fn steps(&mut self, index: usize, words: &[Words]) -> Steps {
         let (own, mut all) = (words[index], Steps::default());
-        for (kind, mask) in [0b11_0000_0000, 0b00_1111_1100].into_iter().enumerate() {
-            let add = |key, words: &Words| key << 10 | u64::from(words.code() & mask);
+        for (kind, mask) in [0b1111_0000_0000, 0b00_1111_1100].into_iter().enumerate() {
+            let add = |key, words: &Words| key << 12 | u64::from(words.code() & mask);
             let key = words.iter().fold(u64::from(own.code()), add);
             if !self.known[kind].contains_key(&key) {
                 let steps = self.search(own, &self.choices(words, kind == 0));
@@ -104,30 +133,45 @@ impl Member {
     }
 
     fn choices(&self, words: &[Words], of_values: bool) -> Vec<Choices> {
-        let values = |bits: Bits| bits.iter().map(|bit| Message::Value(ROUND, bit)).collect();
         let members = self.guild.iter().zip(words).map(|(node, words)| {
-            let said: Vec<_> = if of_values { values(words.values) } else { words.sets() };
+            let said: Vec<_> = if of_values { words.value_lines() } else { words.sets() };
             let singles = said.iter().filter(|_| said.len() > 1).map(|line| vec![line.clone()]);
             let nothing = (!said.is_empty()).then(Vec::new);
             (node, [said.clone()].into_iter().chain(singles).chain(nothing).collect())
         });
-        // Nodes that are in no quorum of this member can do nothing to it.
-        let named = self.context.trust().quorums(self.context.me()).support();
-        let outsiders = (named - self.guild).iter().map(|node| {
-            let sets =
-                |set| [Message::Aux(ROUND, set), Message::Coin(ROUND, set, ())].map(|m| vec![m]);
-            let lies = if of_values { SETS.map(values).to_vec() } else { SETS.map(sets).concat() };
-            (node, [vec![Vec::new()], lies].concat())
-        });
+        let outsiders = (self.context.trust().nodes() - self.guild).iter();
+        let outsiders = outsiders.map(|node| (node, self.lies(node, of_values)));
         members.chain(outsiders).filter(|(node, _)| *node != self.context.me()).collect()
+    }
+
+    /// All that `node` can say to this member, beginning with nothing.
+    fn lies(&self, node: NodeId, of_values: bool) -> Vec<Vec<Message<()>>> {
+        let (mut lies, bits) = (vec![Vec::new()], [false, true]);
+        let has_marks = of_values && self.context.version() >= Version::Two;
+        if has_marks {
+            lies.extend(bits.map(|bit| vec![marked(bit)]));
+        }
+        // A node that is in no quorum of this member matters to it only by its mark.
+        if !self.context.trust().quorums(self.context.me()).support().contains(node) {
+            return lies;
+        }
+        if has_marks {
+            lies.extend(bits.map(|bit| vec![marked(bit), plain(!bit)]));
+        }
+        let sets = |set| [Message::Aux(ROUND, set), Message::Coin(ROUND, set, ())].map(|m| vec![m]);
+        match of_values {
+            true => lies.extend(SETS.map(|set| set.iter().map(plain).collect())),
+            false => lies.extend(SETS.map(sets).concat()),
+        }
+        lies
     }
 
     fn search(&self, own: Words, choices: &[Choices]) -> Steps {
         let (instance, mut steps) = (self.restore(own), Steps::default());
         for bit in [false, true] {
-            let mut effects = Vec::new();
-            instance.clone().propose(&self.context, bit, &mut effects);
-            steps.next.extend(own.after(&effects));
+            let (mut instance, mut effects) = (instance.clone(), Vec::new());
+            instance.propose(&self.context, bit, &mut effects);
+            steps.next.extend(own.after(&instance, &effects));
         }
         let (mut instance, mut effects) = (instance, Vec::new());
         let hand = self.hands[self.context.me().index()].clone();
@@ -145,7 +189,7 @@ impl Member {
         is_fair: bool,
         steps: &mut Steps,
     ) {
-        if let Some(next) = own.after(&effects) {
+        if let Some(next) = own.after(&instance, &effects) {
             assert_ne!(next, own, "a message was sent twice");
             steps.can_move_unaided |= is_fair;
             steps.next.extend((!steps.next.contains(&next)).then_some(next));
@@ -162,7 +206,7 @@ impl Member {
     }
 
     fn restore(&self, own: Words) -> Instance {
-        let values = own.values.iter().map(|bit| Message::Value(ROUND, bit));
+        let values = own.value_lines().into_iter().chain(own.unanimous.map(Message::Decide));
         let next = own.ended.and(ROUND.next()).map(|round| Message::Value(round, true));
         let hand = &self.hands[self.context.me().index()];
         let lines = values.chain(own.sets()).chain(next);

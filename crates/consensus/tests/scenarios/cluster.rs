@@ -27,6 +27,10 @@ pub(crate) fn value(number: u8, bit: bool) -> Line {
     Message::Value(round(number), bit)
 }
 
+pub(crate) fn mark(bit: bool) -> Line {
+    Message::Value(Round::MARKED, bit)
+}
+
 pub(crate) fn aux(number: u8, bits: Bits) -> Line {
     Message::Aux(round(number), bits)
 }

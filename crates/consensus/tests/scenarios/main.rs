@@ -4,6 +4,7 @@
 
 mod broadcast;
 mod cluster;
+mod marks;
 mod names;
 mod replica;
 mod restore;

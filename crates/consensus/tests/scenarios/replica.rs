@@ -66,6 +66,15 @@ impl Bench {
         Self { replica: Replica::new(context, Shelf::default(), limits), cluster }
     }
 
+    /// Under protocol 2, with every idle instance parked.
+    fn two() -> Self {
+        let mut bench = Self::new(99, 0);
+        let context = bench.replica.context().clone().with_version(Version::Two);
+        let limits = Limits { peer_budget: 99, resident_instances: 0 };
+        bench.replica = Replica::new(context, Shelf::default(), limits);
+        bench
+    }
+
     fn restart(&mut self, schedule: Schedule) {
         let context = self.cluster.keyless(self.cluster.node("a"), schedule);
         self.replica = Replica::new(context, self.replica.storage().clone(), Limits::default());
@@ -322,4 +331,25 @@ fn a_hand_comes_from_storage_or_is_fetched_and_shares_wait_for_the_key() {
         bench.replica.set_key(&bench.cluster.dealer.key(a), DIGEST);
         assert_eq!(bench.replica.flush().unwrap().endings.len(), 1);
     }
+}
+
+#[test]
+fn a_mark_is_stored_as_a_plain_value_and_repeated_as_a_mark_whether_parked_or_woken() {
+    let mut bench = Bench::two();
+    bench.propose(1).hear("b c", 1, mark(false)).tick(3).sent();
+    let Record::Open(stored) = bench.replica.storage().recall(&vote(1)) else { panic!() };
+    assert_eq!((stored[0].map_share(|_| ()), bench.residents().0), (value(0, true), 0));
+    let words = [mark(true), value(0, false), aux(0, ZERO)].map(|line| to("d", 1, line));
+    assert_eq!(bench.hear("d", 1, Ask).sent(), words);
+    assert_eq!(bench.propose(1).sent(), [to("b c d", 1, Ask)]);
+    assert_eq!(bench.hear("d", 1, Ask).sent(), words);
+}
+
+#[test]
+fn under_protocol_2_the_step_that_decides_sends_only_the_mark_and_the_decide() {
+    let mut bench = Bench::two();
+    bench.hear("b c d", 1, mark(true)).hear("b c", 1, aux(0, ONE)).propose(2);
+    let sent = [(1, mark(true)), (1, Decide(true)), (2, mark(true))];
+    assert_eq!(bench.hear("b c", 1, Decide(true)).sent(), sent.map(|(at, l)| to("b c d", at, l)));
+    assert_eq!(bench.hear("d", 1, mark(true)).sent(), [to("d", 1, Decide(true))]);
 }

@@ -4,7 +4,7 @@ mod script;
 
 use std::fmt;
 
-use asymbft_consensus::{InstanceId, Limits, Schedule, Topic};
+use asymbft_consensus::{Context, InstanceId, Limits, Round, Schedule, Topic, Version};
 use asymbft_trust::{NodeId, NodeSet, Standing};
 use rand::prelude::*;
 
@@ -17,6 +17,7 @@ pub(crate) struct Plan {
     pub(crate) system: System,
     pub(crate) standing: Standing,
     pub(crate) protocol: Protocol,
+    pub(crate) version: Version,
     pub(crate) workload: Workload,
     pub(crate) schedule: Schedule,
     pub(crate) scheduler: Adversary,
@@ -61,6 +62,7 @@ impl Plan {
         let mut plan = Self {
             standing,
             protocol: setup.protocol,
+            version: setup.version,
             workload: setup.workload,
             schedule: match setup.protocol {
                 Protocol::Asymbft if dice.random() => setup.schedule.unwrap_or(Schedule::Fast),
@@ -93,6 +95,14 @@ impl Plan {
         self.system.trust.nodes()
     }
 
+    pub(crate) fn context(&self, me: NodeId) -> Context {
+        self.system.context(self.schedule, me).with_version(self.version)
+    }
+
+    pub(crate) fn fixed_coin(&self, id: &InstanceId, round: Round) -> Option<bool> {
+        self.version.fixed_coin(self.schedule, &id.topic, round)
+    }
+
     pub(crate) fn correct(&self) -> NodeSet {
         self.nodes() - self.standing.faulty
     }
@@ -123,6 +133,7 @@ impl fmt::Display for Plan {
             write!(f, ", {}: {}", trust.name(*node), kind.name())?;
         }
         let extras = [
+            (self.version == Version::Two, ", protocol 2"),
             (self.has_crashes, ", crashes"),
             (!self.cheated.is_empty(), ", bad dealer"),
             (self.tight_limits.is_some(), ", tight limits"),
@@ -145,10 +156,14 @@ fn draw_liars(
     faulty: NodeSet,
     dice: &mut Dice,
 ) -> Vec<(NodeId, Adversary)> {
-    let kinds = match setup.workload {
+    let mut kinds = match setup.workload {
         Workload::Votes => Adversary::VOTERS.to_vec(),
         Workload::Log => [&Adversary::VOTERS[..], &Adversary::LANE_OWNERS].concat(),
     };
+    // It is aimed at what protocol 2 adds, and so is drawn there twice as often as the others.
+    if setup.version >= Version::Two || setup.adversary == Adversary::Selective {
+        kinds.extend([Adversary::Selective; 2]);
+    }
     let kinds = match setup.adversary {
         Adversary::Mixed if scheduler == Adversary::CoinReader => return Vec::new(),
         Adversary::Mixed if dice.random() => vec![one_of(&kinds, dice)],

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use asymbft_consensus::{Bits, InstanceId, Message, Outbox, Round, Said};
+use asymbft_consensus::{Bits, InstanceId, Message, Outbox, Round, Said, Version};
 use asymbft_trust::{NodeId, NodeSet};
 
 use super::Findings;
@@ -121,6 +121,14 @@ impl Ballot {
             self.rounds = self.rounds.max(rounds);
         }
         match *said {
+            Message::Value(Round::MARKED, bit) => {
+                return plan.version >= Version::Two
+                    && note_first(&mut self.opened_with, node, bit);
+            }
+            // Whenever a node sends its first bit, that is marked.
+            Message::Value(Round::FIRST, bit) if plan.version >= Version::Two => {
+                return self.opened_with[usize::from(!bit)].contains(node);
+            }
             Message::Value(Round::FIRST, bit) => _ = note_first(&mut self.opened_with, node, bit),
             Message::Decide(bit) => return note_first(&mut self.announced, node, bit),
             Message::Aux(round, bits) | Message::Coin(round, bits, _)

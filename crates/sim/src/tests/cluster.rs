@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use asymbft_consensus::{Limits, Replica, Schedule};
+use asymbft_consensus::{Limits, Replica, Schedule, Version};
 use asymbft_log::{BatchHash, Entry, Log, Message, Slot, Storage};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 use bytes::Bytes;
@@ -51,11 +51,15 @@ impl Cluster {
     }
 
     pub(super) fn of(nodes: usize) -> Self {
+        Self::under(Version::One, nodes)
+    }
+
+    pub(super) fn under(version: Version, nodes: usize) -> Self {
         let names: Vec<_> = (0..nodes).map(|index| format!("n{index}")).collect();
         let system = System::new(Trust::parse(&format!("nodes = {names:?}")).unwrap());
         let deck = Rc::new(Deck::new(&system, NodeSet::EMPTY, &mut Dice::seed_from_u64(0)));
         let nodes = system.trust.nodes().iter().map(|me| {
-            let mut context = system.context(Schedule::Fast, me);
+            let mut context = system.context(Schedule::Fast, me).with_version(version);
             context.set_key(&deck.key(me), DIGEST);
             Node::start(context, Disk::new(Some((deck.clone(), me))), Limits::default(), true)
         });

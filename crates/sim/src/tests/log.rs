@@ -1,5 +1,6 @@
 //! The ordered log: ids, limits, fairness, catching up and retention.
 
+use asymbft_consensus::{InstanceId, Topic, Version};
 use asymbft_log::Message::{Batch, Body, Echo, Epoch, Fetch, Gone, Ready, Want};
 use asymbft_log::*;
 use bytes::Bytes;
@@ -152,8 +153,7 @@ fn a_node_that_is_catching_up_takes_nothing_on_one_peers_word() {
     let hash = BatchHash::of(&forged);
     let lie = |cluster: &mut Cluster| {
         for (lane, sequence) in (0..4).zip(0..) {
-            let vote =
-                asymbft_consensus::InstanceId::new(asymbft_consensus::Topic::log(), sequence);
+            let vote = InstanceId::new(Topic::log(), sequence);
             cluster.nodes[3]
                 .handle(id(0), Packet::Vote(vote, asymbft_consensus::Message::Decide(true)));
             let slot = slot(lane, 0);
@@ -262,4 +262,33 @@ fn an_owner_never_offers_a_batch_that_took_the_place_of_its_own() {
         answers.iter().map(|sent| &sent.2).collect::<Vec<_>>()[..],
         [Packet::Log(Echo(..)), Packet::Log(Ready(..))]
     ));
+}
+
+#[test]
+fn a_node_that_has_missed_the_start_of_an_epoch_is_told_and_casts_the_vote_that_it_waits_for() {
+    for (version, is_shed) in [(Version::One, false), (Version::Two, false), (Version::Two, true)] {
+        let mut cluster = Cluster::under(version, 4);
+        cluster.away.insert(id(2));
+        // Nodes 0 and 1 differ on lane 1, and node 3 takes part in the vote on lane 0 alone.
+        let vote = InstanceId::new(Topic::log(), 1);
+        cluster.nodes[0].replica.propose(&vote, version == Version::One);
+        cluster.submit(0, [entry("", "x")]);
+        while cluster.step() {
+            cluster
+                .queue
+                .retain(|sent| !matches!(sent, (3, _, Packet::Vote(id, _)) if id.sequence > 0));
+        }
+        assert_eq!((cluster.log(0).head().epoch, cluster.log(0).head().lanes_done), (0, 1));
+        cluster.away.insert(id(3));
+        cluster.reconnect(2);
+        if is_shed {
+            cluster
+                .queue
+                .retain(|sent| !matches!(&sent.2, Packet::Vote(id, _) if id.sequence == 0));
+            assert_eq!(cluster.run().log(0).head().epoch, 0);
+            cluster.tick();
+        }
+        cluster.run();
+        assert_eq!((cluster.log(0).head().epoch, cluster.log(2).head().length), (1, 1));
+    }
 }

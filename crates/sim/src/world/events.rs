@@ -71,7 +71,7 @@ impl<'a> World<'a> {
         let core = match plan.votes.first() {
             _ if !runs => Core::Silent,
             Some(id) if plan.protocol != Protocol::Asymbft => {
-                let context = plan.system.context(plan.schedule, me);
+                let context = plan.context(me);
                 Core::Flawed(Box::new(Flawed::new(plan.protocol, context, deck, id.clone())))
             }
             _ => self.boot(me, Disk::new(has_shares.then_some((deck, me))), has_shares),
@@ -80,7 +80,7 @@ impl<'a> World<'a> {
     }
 
     fn boot(&self, me: NodeId, disk: Disk, has_key: bool) -> Core {
-        let mut context = self.plan.system.context(self.plan.schedule, me);
+        let mut context = self.plan.context(me);
         if has_key {
             context.set_key(&self.deck.key(me), DIGEST);
         }

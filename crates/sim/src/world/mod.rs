@@ -5,22 +5,24 @@ mod events;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use asymbft_consensus::Message;
+use asymbft_consensus::{Envelope, Message, Version};
 use asymbft_log::Storage as _;
 use asymbft_trust::{NodeId, NodeSet};
 use rand::prelude::*;
 
+use crate::bait::Bait;
 use crate::chart::{Chart, Mark};
 use crate::deck::Deck;
 use crate::disk::Disk;
 use crate::flawed::Flawed;
 use crate::liar::Liar;
-use crate::network::{Flight, Network, Packet};
+use crate::network::{Flight, Network, Order, Packet};
 use crate::node::{Node, Output};
 use crate::plan::{Event, Plan};
 use crate::reader::Reader;
 use crate::referee::Referee;
-use crate::{Adversary, Dice, Protocol, Report};
+use crate::system::pick;
+use crate::{Adversary, Dice, Protocol, Report, Workload};
 
 /// A run of a flawed protocol is given up once a node has finished this many rounds. Ours stops by
 /// itself, and a node of ours may get that far with faulty peers and still decide.
@@ -64,6 +66,7 @@ pub(crate) struct World<'a> {
     agenda: BTreeMap<u64, Vec<Event>>,
     now: u64,
     reader: Option<Reader<'a>>,
+    bait: Option<Bait<'a>>,
     referee: Referee<'a>,
     chart: Option<&'a mut Chart>,
     messages: u64,
@@ -82,6 +85,7 @@ impl<'a> World<'a> {
             now: 0,
             reader: (plan.scheduler == Adversary::CoinReader)
                 .then(|| Reader::new(plan, deck.clone())),
+            bait: None,
             referee: Referee::new(plan, deck.clone()),
             deck,
             chart,
@@ -89,6 +93,12 @@ impl<'a> World<'a> {
             bytes: 0,
         };
         world.start_hosts();
+        if world.reader.is_some() && plan.workload == Workload::Log && plan.version >= Version::Two
+        {
+            let bait = Bait::new(plan, pick(plan.standing.guild, &mut world.dice));
+            world.obey(bait.lay());
+            world.bait = Some(bait);
+        }
         plan.script.iter().for_each(|(at, event)| world.schedule(*at, event.clone()));
         world
     }
@@ -191,13 +201,17 @@ impl<'a> World<'a> {
             let decisions = votes.decisions.iter().map(|(_, d)| Mark::Decided(d.value));
             endings.chain(decisions).for_each(|mark| chart.mark(me, mark, self.now));
         }
-        if let Some(reader) = &mut self.reader {
-            for envelope in &votes.messages {
-                let orders = reader.observe(me, &envelope.id, &envelope.said, &mut self.dice);
-                for (from, to, packet) in orders {
-                    self.network.send(from, to, Flight { packet, sent_at: self.now });
-                }
-            }
+        for Envelope { id, said, .. } in &votes.messages {
+            let Some(reader) = &mut self.reader else { break };
+            let mut orders = reader.observe(me, id, said, &mut self.dice);
+            orders.extend(self.bait.iter_mut().flat_map(|bait| bait.observe(me, id, said)));
+            self.obey(orders);
+        }
+    }
+
+    fn obey(&mut self, orders: Vec<Order>) {
+        for (from, to, packet) in orders {
+            self.network.send(from, to, Flight { packet, sent_at: self.now });
         }
     }
 

@@ -1,0 +1,56 @@
+//! Splits the log's votes, for the coin reader to keep split.
+//!
+//! Each faulty node shows its batches to all but one victim, so they wait for them. As soon as the
+//! victim has voted against one, it gets that batch too, and the others vote for it.
+
+use asymbft_consensus::{InstanceId, Message, Round, Said};
+use asymbft_log::Message::{Batch, Echo};
+use asymbft_log::{BatchHash, Slot};
+use asymbft_trust::{NodeId, NodeSet};
+
+use crate::liar::other_batch;
+use crate::network::{Order, Packet};
+use crate::plan::Plan;
+
+/// How many batches each faulty node has.
+const BATCHES: u64 = 2;
+
+#[derive(Debug)]
+pub(crate) struct Bait<'a> {
+    plan: &'a Plan,
+    victim: NodeSet,
+    /// For each lane, how many batches the victim has been shown.
+    shown: Vec<u64>,
+}
+
+impl<'a> Bait<'a> {
+    pub(crate) fn new(plan: &'a Plan, victim: NodeSet) -> Self {
+        Self { plan, victim, shown: vec![0; plan.nodes().len()] }
+    }
+
+    /// What the faulty nodes send first.
+    pub(crate) fn lay(&self) -> Vec<Order> {
+        let lanes = self.plan.standing.faulty.iter();
+        let slots = lanes.flat_map(|lane| (0..BATCHES).map(move |number| Slot { lane, number }));
+        let others = self.plan.correct() - self.victim;
+        slots.flat_map(|slot| send(slot, others, Batch(slot, other_batch(slot)))).collect()
+    }
+
+    /// Sees what a correct node has sent, and says what the faulty nodes send in turn.
+    pub(crate) fn observe(&mut self, from: NodeId, id: &InstanceId, said: &Said) -> Vec<Order> {
+        let index = (id.sequence % self.shown.len() as u64) as usize;
+        let is_due = self.victim.contains(from)
+            && matches!(said, Message::Value(Round::MARKED, _))
+            && self.shown[index] < BATCHES;
+        let lane = NodeId::new(index).filter(|&lane| self.plan.standing.faulty.contains(lane));
+        let Some(lane) = lane.filter(|_| is_due) else { return Vec::new() };
+        let slot = Slot { lane, number: self.shown[index] };
+        self.shown[index] += 1;
+        let echoes = send(slot, self.plan.correct(), Echo(slot, BatchHash::of(&other_batch(slot))));
+        send(slot, self.victim, Batch(slot, other_batch(slot))).chain(echoes).collect()
+    }
+}
+
+fn send(slot: Slot, to: NodeSet, message: asymbft_log::Message) -> impl Iterator<Item = Order> {
+    to.iter().map(move |to| (slot.lane, to, Packet::Log(message.clone())))
+}
