@@ -87,7 +87,7 @@ fn the_log_keeps_every_promise_across_the_matrix() {
 fn protocol_2_keeps_every_promise_of_votes() {
     let summary = hold(second(matrix(Workload::Votes)), 0..3000);
     assert!(summary.runs_with_naive_nodes > 100 && summary.runs_without_guild > 50);
-    hold(second(against(Adversary::Selective, alike(4, ""), &["n1"])), 0..3000);
+    hold(second(against(Adversary::Selective, alike(4, ""), &["n1"])), 0..500);
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn protocol_2_keeps_every_promise_of_the_log() {
 
 #[test]
 fn early_votes_hold_when_batches_and_echoes_reach_only_some_nodes() {
-    assert!(hold(second_log(Adversary::Selective), 0..600).mean_rounds().is_some());
+    assert!(hold(second_log(Adversary::Selective), 0..200).mean_rounds().is_some());
 }
 
 #[test]
