@@ -1,5 +1,6 @@
 //! The lane of a node that has lost its disk, or got an old copy back. That node is node 0.
 
+use asymbft_consensus::Version::{One, Two};
 use asymbft_log::Message::{Batch, Body, Echo, Epoch};
 use asymbft_log::{BatchHash, Entry, WINDOW};
 
@@ -44,11 +45,11 @@ impl Cluster {
 
 #[test]
 fn a_wiped_node_finishes_or_replaces_its_batch_however_many_peers_hold_it() {
-    for (nodes, kernel) in [(4, 2), (7, 3)] {
+    for (version, nodes, kernel) in [(One, 4, 2), (One, 7, 3), (Two, 4, 2), (Two, 7, 3)] {
         for (ordered, holders) in
             [0, 3, 20].into_iter().flat_map(|o| (0..nodes).map(move |h| (o, h)))
         {
-            let mut cluster = Cluster::of(nodes);
+            let mut cluster = Cluster::under(version, nodes);
             let blank = cluster.disk();
             (0..ordered).for_each(|_| _ = cluster.submit(0, [entry("", "early")]).run());
             cluster.half_broadcast("old", &Vec::from_iter(1..=holders)).come_back(blank);
