@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::mem::take;
 
-use asymbft_consensus::{Context, Replica};
+use asymbft_consensus::{Context, Phase, Replica, Round, Version};
 use asymbft_trust::{NodeId, NodeSet};
 
+use crate::ballot::Ballot;
 use crate::epochs::Epochs;
 use crate::lanes::{Io, Lane, slots};
 use crate::ledger::Ledger;
@@ -55,7 +56,7 @@ pub struct Log {
     lanes: Vec<Lane>,
     epochs: Epochs,
     ledger: Ledger,
-    has_voted: bool,
+    ballot: Ballot,
     queue: VecDeque<Entry>,
     queued_bytes: usize,
     sealed: VecDeque<Sealed>,
@@ -70,17 +71,12 @@ pub struct Log {
 }
 
 impl Log {
-    /// A log that carries on from the replica's storage.
+    /// A log that carries on from the replica's storage, under the replica's protocol. Make it
+    /// before the replica is given any message.
     pub fn new<S: Storage>(replica: &mut Replica<S>) -> Self {
         let (context, mut outbox) = (replica.context().clone(), Outbox::default());
+        let (epochs, head) = Epochs::restore(replica);
         let (nodes, storage) = (context.trust().nodes(), replica.storage());
-        let head = storage.head().unwrap_or_else(|| Head {
-            epoch: 0,
-            lanes_done: 0,
-            next: vec![0; nodes.len()],
-            length: 0,
-            hash: [0; 32],
-        });
         let mut ledger = Ledger::default();
         for (key, position) in storage.keys_from(head.length.saturating_sub(HORIZON)) {
             ledger.remember(key, position);
@@ -91,9 +87,9 @@ impl Log {
         Self {
             context,
             lanes,
-            epochs: Epochs::new(nodes.len()),
+            epochs,
             ledger,
-            has_voted: false,
+            ballot: Ballot::new(nodes),
             queue: VecDeque::new(),
             queued_bytes: 0,
             sealed: VecDeque::new(),
@@ -162,6 +158,7 @@ impl Log {
         for next in rest {
             slots(next).for_each(|slot| self.repeat(replica.storage(), peer, slot));
         }
+        self.epochs.remind(peer.into());
         self.retry();
     }
 
@@ -170,6 +167,8 @@ impl Log {
     pub fn tick(&mut self) {
         if std::mem::replace(&mut self.claimed, self.head.epoch) != self.head.epoch {
             self.outbox.messages.push((self.context.peers(), Message::Epoch(self.head.epoch)));
+        } else {
+            self.epochs.remind(self.context.peers());
         }
         self.lanes.iter_mut().for_each(Lane::tick);
         self.rejoin.iter_mut().for_each(Rejoin::tick);
@@ -187,16 +186,21 @@ impl Log {
         }
         let before = (self.head.epoch, self.head.lanes_done);
         loop {
-            while self.seal(replica.storage()) {}
-            self.vote(replica);
+            if self.context.version() >= Version::Two {
+                // A batch that leaves with the votes cannot be in time for them.
+                self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
+            }
+            while self.seal(replica) {}
+            self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
             if !self.settle_lane(replica) {
                 break;
             }
         }
         if before != (self.head.epoch, self.head.lanes_done) {
-            replica.storage().record_head(&self.head);
+            self.epochs.record(&self.head, replica.storage());
         }
         self.epochs.catch_up(self.head.epoch, replica);
+        self.epochs.send_reminders(&self.head, replica);
         self.served_bytes.fill(0);
         Ok((replica.flush()?, take(&mut self.outbox)))
     }
@@ -228,19 +232,37 @@ impl Log {
         self.rejoin.as_ref().is_some_and(|rejoin| rejoin.withholds(slot))
     }
 
+    /// Under protocol 2, entries gather behind an own batch until every node has echoed it, or else
+    /// until its vote is one delay old. A second batch is of no use before the epoch after that
+    /// vote, and by then it holds the entries that follow the last receipts.
+    fn may_gather<S: Storage>(&self, replica: &mut Replica<S>) -> bool {
+        let (me, context) = (self.context.me(), &self.context);
+        if context.version() == Version::One || self.lanes[me.index()].is_echoed_by_all(context) {
+            return false;
+        }
+        let progress = replica.progress(&self.epochs.vote(self.head.epoch, me));
+        progress.is_none_or(|at| (at.round, at.phase) == (Round::FIRST, Phase::Value))
+    }
+
     /// Packs and offers the next own batch, if one is due.
-    fn seal<S: Storage>(&mut self, storage: &mut S) -> bool {
-        self.recover(storage);
+    fn seal<S: Storage>(&mut self, replica: &mut Replica<S>) -> bool {
+        self.recover(replica.storage());
         let me = self.context.me();
-        let lane = &mut self.lanes[me.index()];
+        let lane = &self.lanes[me.index()];
         let Some(slot) = lane.first_free().filter(|_| !self.queue.is_empty()) else { return false };
         if self.rejoin.as_ref().is_some_and(|rejoin| !rejoin.may_seal(slot)) {
             return false;
         }
         let is_full = self.queued_bytes >= MAX_BATCH_BYTES || self.queue.len() >= MAX_BATCH_ENTRIES;
-        if slot.number - lane.next().number >= if is_full { OWN_BATCHES } else { EAGER_BATCHES } {
+        let is_due = match slot.number - lane.next().number {
+            0 => true,
+            unordered if is_full => unordered < OWN_BATCHES,
+            unordered => unordered < EAGER_BATCHES && !self.may_gather(replica),
+        };
+        if !is_due {
             return false;
         }
+        let (storage, lane) = (replica.storage(), &mut self.lanes[me.index()]);
         let mut room = MAX_BATCH_BYTES;
         let fitting = self.queue.iter().take(MAX_BATCH_ENTRIES).map_while(|entry| {
             room = room.checked_sub(entry.packed_bytes())?;
@@ -256,22 +278,6 @@ impl Log {
         lane.hear(me, slot, Message::Batch(slot, batch), io).is_ok()
     }
 
-    /// Starts the epoch once some lane's next batch is available. Appending moves a lane on, which
-    /// can take that reason away, so an epoch that is partly done counts as started too.
-    fn vote<S: Storage>(&mut self, replica: &mut Replica<S>) {
-        if !self.has_voted
-            && (self.head.lanes_done > 0 || self.lanes.iter().any(Lane::is_available))
-        {
-            self.has_voted = true;
-            for lane in &self.lanes {
-                replica.propose(
-                    &self.epochs.vote(self.head.epoch, lane.next().lane),
-                    lane.is_available(),
-                );
-            }
-        }
-    }
-
     /// Deals with the next lane of the epoch, and says whether it could.
     fn settle_lane<S: Storage>(&mut self, replica: &mut Replica<S>) -> bool {
         let lane = &mut self.lanes[self.head.lanes_done];
@@ -279,7 +285,7 @@ impl Log {
         let Some(vote) = replica.decision(&self.epochs.vote(self.head.epoch, slot.lane)) else {
             return false;
         };
-        if vote.value {
+        if self.epochs.translate(slot.lane, vote.value) {
             let storage = replica.storage();
             let found = lane.ready_to_append().and_then(|hash| Some((hash, storage.batch(slot)?)));
             let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
@@ -299,10 +305,11 @@ impl Log {
                 None => {}
             }
         }
+        self.epochs.retire((self.head.epoch, slot.lane), vote, replica);
         self.head.lanes_done += 1;
         if self.head.lanes_done == self.lanes.len() {
-            (self.head.epoch, self.head.lanes_done, self.has_voted) =
-                (self.head.epoch + 1, 0, false);
+            (self.head.epoch, self.head.lanes_done) = (self.head.epoch + 1, 0);
+            self.ballot = Ballot::new(self.context.trust().nodes());
         }
         true
     }
