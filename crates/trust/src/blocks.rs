@@ -6,7 +6,8 @@
 
 use foldhash::HashSet;
 
-use crate::colouring::{Budget, Goal, split};
+use crate::budget::Budget;
+use crate::goal::{Goal, split};
 use crate::{Formula, NodeSet, TooHard};
 
 /// The most thresholds that may span blocks.

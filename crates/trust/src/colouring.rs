@@ -9,6 +9,8 @@
 use foldhash::HashSet;
 
 use crate::blocks::Blocks;
+use crate::budget::Budget;
+use crate::goal::{Goal, split};
 use crate::{Formula, NodeSet, TooHard};
 
 /// How many of the latest failures a new choice is compared with.
@@ -16,40 +18,6 @@ const RECENT_FAILURES: usize = 32;
 
 /// The most alternatives of one goal that are solved one by one.
 const MAX_CASES: usize = 4;
-
-/// A fixed allowance of gate evaluations, so that giving up does not depend on the machine.
-pub(crate) struct Budget(pub(crate) u64);
-
-impl Budget {
-    pub(crate) fn new(steps: u64) -> Self {
-        Self(steps)
-    }
-
-    pub(crate) fn spend(&mut self, steps: u64) -> Result<(), TooHard> {
-        self.0 = self.0.checked_sub(steps).ok_or(TooHard)?;
-        Ok(())
-    }
-}
-
-/// A formula that must hold on the nodes of some of the colours.
-#[derive(Clone, Copy)]
-pub(crate) struct Goal<'a, const COLOURS: usize> {
-    pub(crate) formula: &'a Formula,
-    counts: [bool; COLOURS],
-}
-
-impl<'a, const COLOURS: usize> Goal<'a, COLOURS> {
-    pub(crate) fn new(formula: &'a Formula, counts: [bool; COLOURS]) -> Self {
-        Self { formula, counts }
-    }
-
-    /// The coloured nodes that do not count for this goal.
-    #[inline]
-    pub(crate) fn lost(&self, colours: [NodeSet; COLOURS]) -> NodeSet {
-        let others = colours.iter().zip(self.counts).filter(|(_, counts)| !counts);
-        others.fold(NodeSet::EMPTY, |lost, (&colour, _)| lost | colour)
-    }
-}
 
 /// Finds a colouring of `nodes` that meets every goal.
 pub(crate) fn solve<const COLOURS: usize>(
@@ -187,25 +155,6 @@ impl<const COLOURS: usize> Search<'_, COLOURS> {
             .iter()
             .all(|goal| survives(goal.formula, goal.lost(colours), decided, &mut losses));
         reachable.then_some(losses)
-    }
-}
-
-/// Every way to hand out `class` among the colours from `colour` on, up to interchange.
-pub(crate) fn split<const C: usize>(
-    mut class: NodeSet,
-    mut colours: [NodeSet; C],
-    colour: usize,
-    splits: &mut Vec<[NodeSet; C]>,
-) {
-    if colour + 1 == C {
-        colours[colour] |= class;
-        return splits.push(colours);
-    }
-    split(class, colours, colour + 1, splits);
-    for node in class.iter() {
-        class.remove(node);
-        colours[colour].insert(node);
-        split(class, colours, colour + 1, splits);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The smallest failure that leaves no guild. A failure that holds a fatal one is fatal too.
 
-use crate::colouring::Budget;
+use crate::budget::Budget;
 use crate::{Formula, NodeSet, TooHard, Trust};
 
 /// Gate evaluations allowed in the search.

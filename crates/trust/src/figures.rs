@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use crate::colouring::Budget;
+use crate::budget::Budget;
 use crate::{Formula, NodeId, NodeSet, Trust};
 
 /// Gate evaluations allowed for each kind of figure, over all nodes: some hundredths of a second.

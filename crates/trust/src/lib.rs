@@ -21,6 +21,7 @@
 //! ```
 
 mod blocks;
+mod budget;
 mod colouring;
 mod error;
 mod expression;
@@ -28,6 +29,7 @@ mod fatal;
 mod figures;
 mod file;
 mod formula;
+mod goal;
 mod guild;
 mod minimal;
 mod names;

@@ -1,6 +1,8 @@
 //! Listing, counting and finding the minimal sets of a formula.
 
-use crate::colouring::{self, Budget, Goal};
+use crate::budget::Budget;
+use crate::colouring;
+use crate::goal::Goal;
 use crate::{Formula, NodeId, NodeSet, TooHard};
 
 /// Gate evaluations allowed for one count or one smallest set: some tenths of a second.

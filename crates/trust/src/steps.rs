@@ -7,7 +7,7 @@
 use rand::prelude::*;
 use rand_chacha::ChaCha8Rng;
 
-use crate::colouring::Budget;
+use crate::budget::Budget;
 use crate::{TooHard, Trust};
 
 fn names(nodes: usize) -> Vec<String> {

@@ -2,7 +2,7 @@
 //! usually can. What holds for one of them holds for the others.
 
 use crate::blocks::refine;
-use crate::colouring::Budget;
+use crate::budget::Budget;
 use crate::{NodeId, NodeSet, TooHard, Trust};
 
 impl Trust {

@@ -2,7 +2,9 @@
 
 use foldhash::HashSet;
 
-use crate::colouring::{self, Budget, Goal};
+use crate::budget::Budget;
+use crate::colouring;
+use crate::goal::Goal;
 use crate::trust::Stance;
 use crate::{Formula, NodeId, NodeSet, TooHard, Trust};
 
