@@ -101,6 +101,8 @@ pub(crate) struct Bed {
     pub(crate) addresses: BTreeMap<String, (String, String)>,
     /// Variables for every service that starts from now on.
     pub(crate) env: Vec<(&'static str, String)>,
+    /// The binary of every command and service from now on.
+    pub(crate) binary: String,
     children: BTreeMap<String, Child>,
 }
 
@@ -110,13 +112,20 @@ impl Bed {
             dir: TempDir::new().unwrap(),
             addresses: BTreeMap::new(),
             env: Vec::new(),
+            binary: BINARY.to_owned(),
             children: BTreeMap::new(),
         }
     }
 
     /// Runs `init` with these arguments, and starts nothing.
     pub(crate) fn init(arguments: &[&str]) -> Self {
+        Self::init_by(BINARY, arguments)
+    }
+
+    /// The same with another binary.
+    pub(crate) fn init_by(binary: &str, arguments: &[&str]) -> Self {
         let (mut bed, base) = (Self::empty(), free_ports());
+        bed.binary = binary.to_owned();
         let ran = bed.run(
             &[&["init", "--json", "--out", ".", "--base-port", &base.to_string()], arguments]
                 .concat(),
@@ -166,7 +175,7 @@ impl Bed {
 
     /// The binary, to be run in the cluster's folder.
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = Command::new(&self.binary);
         command.args(arguments).current_dir(self.dir.path());
         command
     }
@@ -186,7 +195,7 @@ impl Bed {
         let config = self.path(format!("{name}/{kind}.toml"));
         let words = [
             wrapper,
-            &[BINARY, kind, "--supervised", "--config", config.to_str().unwrap()],
+            &[&self.binary, kind, "--supervised", "--config", config.to_str().unwrap()],
             arguments,
         ]
         .concat();
