@@ -15,9 +15,9 @@ use sha2::{Digest as _, Sha256};
 use tonic::transport::Uri;
 
 use crate::CLUSTER_FILE_VERSION;
+use crate::authority::Authority;
 use crate::files::{CLUSTER_KEYS, parse_toml, read_text, require_valid};
-use crate::identity::Authority;
-use crate::monitor::Refusal;
+use crate::refusals::Refusal;
 
 /// The name in the dealer's certificate. No node can have it.
 pub const DEALER: &str = "dealer";

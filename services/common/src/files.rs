@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
 use asymbft_trust::{Trust, Verdict, toml_mistake};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// The largest trust, cluster, settings or certificate file.
 pub const MAX_FILE_BYTES: u64 = 4 << 20;
@@ -17,7 +17,8 @@ pub fn read_text(path: &Path) -> Result<String> {
     read_text_up_to(path, MAX_FILE_BYTES)
 }
 
-/// Reads UTF-8, or UTF-16 with or without its byte-order mark, and gives it plain line ends.
+/// Reads UTF-8, Windows-1252, or UTF-16 with or without its byte-order mark, and gives it plain
+/// line ends.
 pub fn read_text_up_to(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -35,7 +36,13 @@ fn decode(bytes: &[u8]) -> Result<String> {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, is_broken) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let (text, is_broken) = match encoding.decode_without_bom_handling(&bytes[mark..]) {
+        // Line by line, since an editor may have added to a file that another wrote.
+        (_, true) if encoding == UTF_8 => {
+            (bytes[mark..].split_inclusive(|&byte| byte == b'\n').map(decode_line).collect(), true)
+        }
+        decoded => decoded,
+    };
     if let Some(at) = text.find(|c| c == '\0' || (is_broken && c == char::REPLACEMENT_CHARACTER)) {
         let line = 1 + text[..at].matches('\n').count();
         bail!("line {line}: this is not {} text; save the file as UTF-8", encoding.name());
@@ -43,6 +50,14 @@ fn decode(bytes: &[u8]) -> Result<String> {
     // Some tools end a file with the end-of-file character of DOS, or double its mark.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
     Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// UTF-8 or else Windows-1252, where a byte that is no text becomes the replacement character.
+fn decode_line(line: &[u8]) -> String {
+    str::from_utf8(line).map(String::from).unwrap_or_else(|_| {
+        let is_binary = |c: char| c.is_control() && !"\t\r\n\u{1a}".contains(c);
+        WINDOWS_1252.decode_without_bom_handling(line).0.replace(is_binary, "\u{fffd}")
+    })
 }
 
 /// Parses TOML, with all keys in lower case.
@@ -126,7 +141,8 @@ mod tests {
     fn every_usual_encoding_gives_the_same_text() {
         let utf16 =
             |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
-        let variants: [Vec<u8>; 6] = [
+        let variants: [Vec<u8>; 7] = [
+            b"a = '\xe9'\r\n".into(),
             "\u{feff}a = 'é'\r\n".into(),
             "a = 'é'\r\u{1a}".into(),
             utf16("\u{feff}a = 'é'\r\n", u16::to_le_bytes),
@@ -140,8 +156,14 @@ mod tests {
     }
 
     #[test]
-    fn a_legacy_code_page_is_refused_with_its_line() {
-        let error = decode(b"a = 1\n# caf\xe9\n").unwrap_err();
+    fn a_line_in_windows_1252_leaves_the_others_as_they_are() {
+        let mixed = ["a = 'é'\n".as_bytes(), b"# Z\xfcrich \x80\n"].concat();
+        assert_eq!(decode(&mixed).unwrap(), "a = 'é'\n# Zürich €\n");
+    }
+
+    #[test]
+    fn what_is_no_text_is_refused_with_its_line() {
+        let error = decode(b"a = 1\n# caf\x81\n").unwrap_err();
         assert_eq!(error.to_string(), "line 2: this is not UTF-8 text; save the file as UTF-8");
     }
 }

@@ -6,83 +6,25 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use asymbft_trust::NodeId;
 use rustls::client::danger::HandshakeSignatureValid;
-use rustls::client::verify_server_name;
-use rustls::crypto::{CryptoProvider, ring};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{NoServerSessionStorage, ParsedCertificate, WebPkiClientVerifier};
-use rustls::{
-    CertificateError, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
-};
+use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, ServerConfig, SignatureScheme};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
-use crate::cluster::{Cluster, Member};
+pub use crate::authority::Authority;
+use crate::cluster::{Cluster, DEALER, Member};
 use crate::files::read_text;
-use crate::listener::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use crate::pem::{certificates, expiries, private_key, provider, tidy};
 
-#[allow(
-    deprecated,
-    reason = "it lacks post-quantum key exchange, but builds with only a C compiler"
-)]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(ring::default_provider())
-}
-
-/// PEM as it is after being pasted and indented.
-fn tidy(pem: &str) -> String {
-    pem.lines().flat_map(|line| [line.trim(), "\n"]).collect()
-}
-
-fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
-    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(tidy(pem).as_bytes()).collect();
-    let found = found.ok().filter(|found| !found.is_empty());
-    found
-        .context("there is no readable certificate; give one in PEM, from BEGIN to END CERTIFICATE")
-}
-
-/// When each certificate expires, in Unix seconds.
-fn expiries(chain: &[CertificateDer<'_>]) -> impl Iterator<Item = i64> {
-    let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
-    parsed.map(|(_, certificate)| certificate.validity().not_after.timestamp())
-}
-
-/// One or more certificates that vouch for a member or for clients.
-#[derive(Debug)]
-pub struct Authority {
-    verifier: Arc<dyn ClientCertVerifier>,
-    /// When the last of them expires.
-    expiry: i64,
-}
-
-impl Authority {
-    /// Reads certificates in PEM.
-    pub fn parse(pem: &str) -> Result<Self> {
-        let (certificates, mut roots) = (certificates(pem)?, RootCertStore::empty());
-        let expiry = expiries(&certificates).max().unwrap_or(0);
-        certificates.into_iter().try_for_each(|root| roots.add(root))?;
-        let verifier =
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider()).build()?;
-        Ok(Self { verifier, expiry })
-    }
-
-    /// Accepts whoever has a certificate from this authority.
-    pub fn verifier(&self) -> Arc<dyn ClientCertVerifier> {
-        self.verifier.clone()
-    }
-
-    /// Whether `chain` is valid now, comes from this authority and names `name`.
-    fn vouches_for(&self, name: &str, chain: &[CertificateDer<'_>]) -> Result<(), rustls::Error> {
-        let (leaf, rest) = chain.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
-        let name = ServerName::try_from(name).map_err(|_| CertificateError::NotValidForName)?;
-        verify_server_name(&ParsedCertificate::try_from(leaf)?, &name)
-            .map_err(|_| CertificateError::NotValidForName)?;
-        self.verifier.verify_client_cert(leaf, rest, UnixTime::now()).map(drop)
-    }
-}
+/// The calls' own windows bound what waits on a dialled connection, so this one never fills. It
+/// is large because h2 ends a connection whose unread frames cost more than half of it, at up to
+/// 256 bytes each. So it covers a link's 4 MiB in frames of 16 bytes.
+const DIALLED_WINDOW_BYTES: u32 = 128 << 20;
 
 /// A service's own certificate and key.
 pub struct Identity {
@@ -96,8 +38,7 @@ impl Identity {
     pub fn load(certificate: &Path, key: &Path) -> Result<Self> {
         let (chain_pem, key_pem) = (tidy(&read_text(certificate)?), tidy(&read_text(key)?));
         let chain = certificates(&chain_pem).with_context(|| certificate.display().to_string())?;
-        let secret = PrivateKeyDer::from_pem_slice(key_pem.as_bytes())
-            .map_err(|_| anyhow!("{}: there is no private key; give one in PEM", key.display()))?;
+        let (secret, _) = private_key(&key_pem).with_context(|| key.display().to_string())?;
         let pem = tonic::transport::Identity::from_pem(chain_pem, key_pem);
         let identity = Self { chain, key: secret, pem };
         identity.server(WebPkiClientVerifier::no_client_auth()).with_context(|| {
@@ -109,13 +50,42 @@ impl Identity {
     /// Checks that the others will accept this as `name`, and returns when it stops being so.
     pub fn check(&self, name: &str, member: &Member) -> Result<i64> {
         let authority = Authority::parse(&member.authority)?;
-        authority.vouches_for(name, &self.chain).with_context(|| {
+        // The dealer calls nobody.
+        let calls = name != DEALER;
+        self.check_uses(calls)?;
+        let mut verdict = authority.vouches_for_server(name, &self.chain);
+        if calls {
+            verdict = verdict.and(authority.vouches_for_caller(name, &self.chain));
+        }
+        verdict.with_context(|| {
             format!(
                 "the certificate must be current, name {name}, and come from the authority that the \
                  cluster file lists for {name}; `asymbft identity renew` makes one"
             )
         })?;
         Ok(self.expiry().min(authority.expiry))
+    }
+
+    /// Checks what can be known of a certificate that is only shown, without its authority.
+    pub fn check_as_server(&self) -> Result<()> {
+        self.check_uses(false)
+    }
+
+    fn check_uses(&self, calls: bool) -> Result<()> {
+        let leaf = self.chain.first().and_then(|der| x509_parser::parse_x509_certificate(der).ok());
+        if let Some(uses) = leaf.as_ref().and_then(|(_, leaf)| leaf.extended_key_usage().ok()?) {
+            let needs = [
+                ("serverAuth", uses.value.server_auth),
+                ("clientAuth", uses.value.client_auth || !calls),
+            ];
+            for (usage, is_met) in needs {
+                ensure!(
+                    is_met,
+                    "the certificate's extended key usage lacks {usage}; have it issued with that"
+                );
+            }
+        }
+        Ok(())
     }
 
     /// When the first certificate of the chain expires, in Unix seconds.
@@ -144,6 +114,9 @@ impl Identity {
         Ok(Endpoint::from_shared(format!("https://{}", member.address.trim()))?
             .tls_config(tls)?
             .connect_timeout(KEEPALIVE_TIMEOUT)
+            .initial_connection_window_size(DIALLED_WINDOW_BYTES)
+            // This counts over the connection's life, so any number would end it some day.
+            .http2_max_local_error_reset_streams(None)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .keep_alive_while_idle(true))
@@ -166,12 +139,16 @@ impl Members {
         Ok(Self(members))
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.0.len()
+    }
+
     /// The one node that `chain` proves its holder to be.
     pub fn identify(&self, chain: &[CertificateDer<'_>]) -> Result<NodeId, rustls::Error> {
         let no_name = rustls::Error::from(CertificateError::NotValidForName);
         let mut outcome = Err(no_name.clone());
         for (node, name, authority) in &self.0 {
-            match (authority.vouches_for(name, chain), &outcome) {
+            match (authority.vouches_for_caller(name, chain), &outcome) {
                 (Ok(()), Ok(_)) => return Err(no_name),
                 (Ok(()), Err(_)) => outcome = Ok(*node),
                 (Err(error), Err(_)) if error != no_name => outcome = Err(error),

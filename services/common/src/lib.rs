@@ -7,20 +7,32 @@
 //! assert_eq!(asymbft_common::CLUSTER_FILE_VERSION, 1);
 //! ```
 
+mod authority;
 #[doc(hidden)]
 pub mod cluster;
 #[doc(hidden)]
+pub mod descriptors;
+#[doc(hidden)]
 pub mod files;
 #[doc(hidden)]
+pub mod grpc;
+#[doc(hidden)]
 pub mod identity;
+mod keepalive;
 #[doc(hidden)]
 pub mod listener;
 #[doc(hidden)]
 pub mod monitor;
+mod pem;
 #[doc(hidden)]
 pub mod pki;
+mod refusals;
+mod seats;
 #[doc(hidden)]
 pub mod settings;
+mod signer;
+#[doc(hidden)]
+pub mod stderr;
 #[doc(hidden)]
 pub mod telemetry;
 

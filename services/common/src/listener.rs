@@ -1,11 +1,9 @@
-//! Accepts connections, and lets only authenticated ones reach gRPC.
+//! Accepts a bounded number of connections, and lets only authenticated ones reach gRPC.
 
-use std::io;
-use std::net::SocketAddr;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use asymbft_trust::{MAX_NODES, NodeId};
@@ -13,6 +11,7 @@ use rustls::CertificateError;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::ReceiverStream;
@@ -20,18 +19,12 @@ use tonic::transport::Server;
 use tonic::transport::server::Connected;
 use tonic::{Request, Status};
 
+use crate::descriptors::Shares;
 use crate::identity::{Authority, Identity, Members};
-use crate::monitor::{Refusal, Refusals};
+pub use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use crate::refusals::{Refusal, Refusals};
+use crate::seats::{Seat, Seats};
 use crate::settings::Listen;
-
-/// How often an idle connection is pinged.
-pub const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a ping, a connect or a handshake may take.
-pub const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
-/// How many handshakes run at a time.
-const MAX_HANDSHAKES: usize = 512;
-/// How many connections one member may hold, with room for those that are dead and not yet noticed.
-const MAX_MEMBER_CONNECTIONS: usize = 8;
 
 /// Listens on the address of the setting `key`.
 pub async fn bind(key: &str, Listen(address): Listen) -> Result<TcpListener> {
@@ -44,7 +37,7 @@ pub async fn bind(key: &str, Listen(address): Listen) -> Result<TcpListener> {
     })
 }
 
-/// A gRPC server that notices dead connections.
+/// tonic's own server, set to notice dead connections. The services use [`crate::grpc::Server`].
 pub fn server() -> Server {
     Server::builder()
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
@@ -63,19 +56,35 @@ pub struct Caller(Option<NodeId>);
 
 /// Who may connect to a port.
 pub struct Gate {
-    acceptor: TlsAcceptor,
-    members: Option<Arc<Members>>,
-    seats: Vec<Arc<Semaphore>>,
+    /// Without it, anyone may.
+    acceptor: Option<TlsAcceptor>,
+    members: Option<MemberSeats>,
+    /// How many connections the port holds, beside those of members.
+    capacity: usize,
     refusals: Refusals,
+}
+
+/// Each member has seats of its own, which no outsider can take.
+struct MemberSeats {
+    members: Arc<Members>,
+    seats: Vec<Arc<Semaphore>>,
+    each: usize,
 }
 
 impl Gate {
     /// Lets in the cluster's nodes.
     pub fn for_members(identity: &Identity, members: Members, refusals: Refusals) -> Result<Self> {
-        let members = Arc::new(members);
-        let acceptor = Arc::new(identity.server(members.clone())?).into();
-        let seats = (0..MAX_NODES).map(|_| Semaphore::new(MAX_MEMBER_CONNECTIONS).into()).collect();
-        Ok(Self { acceptor, members: Some(members), seats, refusals })
+        let (shares, nodes, members) = (Shares::of_process(), members.count(), Arc::new(members));
+        if !shares.suffices(nodes) {
+            tracing::warn!(
+                "the limit on open files is too low for this cluster; raise `ulimit -n` to 1024"
+            );
+        }
+        let acceptor = Some(Arc::new(identity.server(members.clone())?).into());
+        let each = shares.per_member(nodes);
+        let seats = (0..nodes).map(|_| Semaphore::new(each).into()).collect();
+        let members = Some(MemberSeats { members, seats, each });
+        Ok(Self { acceptor, members, capacity: shares.handshakes(), refusals })
     }
 
     /// Lets in whoever has a certificate from `authority`.
@@ -84,60 +93,73 @@ impl Gate {
         authority: &Authority,
         refusals: Refusals,
     ) -> Result<Self> {
-        let acceptor = Arc::new(identity.server(authority.verifier())?).into();
-        Ok(Self { acceptor, members: None, seats: Vec::new(), refusals })
+        let acceptor = Some(Arc::new(identity.server(authority.verifier())?).into());
+        Ok(Self { acceptor, ..Self::for_anyone(refusals) })
+    }
+
+    /// Lets in clients without TLS.
+    pub fn for_anyone(refusals: Refusals) -> Self {
+        let capacity = Shares::of_process().clients(MAX_NODES);
+        Self { acceptor: None, members: None, capacity, refusals }
+    }
+
+    /// Gives clients the descriptors that a cluster of only so many nodes leaves over.
+    pub fn beside_nodes(self, nodes: usize) -> Self {
+        Self { capacity: Shares::of_process().clients(nodes), ..self }
     }
 
     /// The connections that pass. Listening ends when the stream is dropped.
     pub fn incoming(self, listener: TcpListener) -> ReceiverStream<io::Result<Connection>> {
+        let seats = Seats::new(self.capacity, self.refusals.clone());
         let (gate, (sender, receiver)) = (Arc::new(self), mpsc::channel(16));
-        let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
         tokio::spawn(async move {
-            while let Ok(turn) = handshakes.clone().acquire_owned().await {
-                let accepted = tokio::select! {
-                    accepted = listener.accept() => accepted,
+            loop {
+                let (socket, seat) = tokio::select! {
+                    accepted = seats.accept(&listener) => accepted,
                     () = sender.closed() => return,
-                };
-                let Ok((socket, address)) = accepted else {
-                    // Out of file descriptors, most likely; others will close theirs.
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                    continue;
                 };
                 let (gate, sender) = (gate.clone(), sender.clone());
                 tokio::spawn(async move {
-                    if let Some(connection) = gate.admit(socket, address).await {
+                    if let Some(connection) = gate.admit(socket, seat).await {
                         _ = sender.send(Ok(connection)).await;
                     }
-                    drop(turn);
                 });
             }
         });
         ReceiverStream::new(receiver)
     }
 
-    async fn admit(&self, socket: TcpStream, address: SocketAddr) -> Option<Connection> {
-        socket.set_nodelay(true).ok()?;
-        let handshake =
-            tokio::time::timeout(KEEPALIVE_TIMEOUT, self.acceptor.accept(socket)).await.ok()?;
-        let outcome = match handshake {
-            Ok(stream) => self.seat(stream),
+    async fn admit(&self, socket: TcpStream, seat: Seat) -> Option<Connection> {
+        let Some(acceptor) = &self.acceptor else {
+            return Some(Connection::of_client(socket, seat));
+        };
+        let handshake = tokio::select! {
+            handshake = timeout(KEEPALIVE_TIMEOUT, acceptor.accept(socket)) => handshake.ok()?,
+            () = seat.evicted() => return None,
+        };
+        let address = seat.address();
+        let outcome = match (handshake, &self.members) {
+            (Ok(stream), None) => Ok(Connection::of_client(stream, seat)),
+            (Ok(stream), Some(members)) => self.seat_member(stream, members),
             // An error that is not TLS's is someone hanging up, such as a port probe.
-            Err(error) => Err(self.explain(error.get_ref()?.downcast_ref()?)),
+            (Err(error), _) => Err(self.explain(error.get_ref()?.downcast_ref()?)),
         };
         outcome.map_err(|refusal| self.refusals.report(&address.to_string(), &refusal)).ok()
     }
 
-    fn seat(&self, stream: TlsStream<TcpStream>) -> Result<Connection, Refusal> {
-        let Some(members) = &self.members else {
-            return Ok(Connection { stream, caller: Caller(None), _seat: None });
-        };
+    fn seat_member(
+        &self,
+        stream: TlsStream<TcpStream>,
+        MemberSeats { members, seats, each }: &MemberSeats,
+    ) -> Result<Connection, Refusal> {
         let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
         let node = members.identify(chain).map_err(|error| self.explain(&error))?;
-        let seat = self.seats[node.index()].clone().try_acquire_owned().map_err(|_| {
-            let why = format!("the member is at the limit of {MAX_MEMBER_CONNECTIONS} connections");
+        let seat = seats[node.index()].clone().try_acquire_owned().map_err(|_| {
+            let why = format!("the member is at the limit of {each} connections");
             Refusal::new("too_many_connections", why)
         })?;
-        Ok(Connection { stream, caller: Caller(Some(node)), _seat: Some(seat) })
+        let (stream, caller) = (Box::new(stream), Caller(Some(node)));
+        Ok(Connection { stream, caller, seat: None, _member_seat: Some(seat) })
     }
 
     fn explain(&self, error: &rustls::Error) -> Refusal {
@@ -164,11 +186,24 @@ impl Gate {
     }
 }
 
-/// An authenticated connection.
+trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
+
+/// A connection that has passed a gate.
 pub struct Connection {
-    stream: TlsStream<TcpStream>,
-    caller: Caller,
-    _seat: Option<OwnedSemaphorePermit>,
+    stream: Box<dyn Socket>,
+    pub(crate) caller: Caller,
+    /// A client's, which it keeps only while it has calls or nobody else needs it.
+    pub(crate) seat: Option<Arc<Seat>>,
+    _member_seat: Option<OwnedSemaphorePermit>,
+}
+
+impl Connection {
+    fn of_client(stream: impl Socket + 'static, seat: Seat) -> Self {
+        let (stream, seat) = (Box::new(stream), Some(seat.into()));
+        Self { stream, caller: Caller(None), seat, _member_seat: None }
+    }
 }
 
 impl Connected for Connection {
@@ -196,6 +231,18 @@ impl AsyncWrite for Connection {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -1,24 +1,32 @@
 //! The HTTP port with probes and metrics, and the metrics that both services have.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
 
+use axum::Router;
+use axum::extract::Request;
 use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto::Builder;
+use hyper_util::service::TowerToHyperService;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::{Metric, Registry};
 use tokio::net::TcpListener;
 
-/// A metric with one label.
-pub type Labelled<M> = Family<[(&'static str, String); 1], M>;
+use crate::descriptors::Shares;
+pub use crate::refusals::{Labelled, Refusal, Refusals};
+use crate::seats::Seats;
+use crate::stderr;
+
+/// Requests that one HTTP/2 connection may have open.
+const REQUESTS_PER_CONNECTION: u32 = 8;
 
 /// A service's metrics, before they are served.
 pub struct Monitor {
     registry: Registry,
+    directions: String,
     /// Where to report whoever is turned away.
     pub refusals: Refusals,
 }
@@ -27,8 +35,13 @@ impl Monitor {
     /// The metrics of a service whose certificate expires at this Unix time.
     pub fn new(certificate_expiry: i64) -> Self {
         let refusals = Refusals::default();
-        let mut monitor =
-            Self { registry: Registry::with_prefix("asymbft"), refusals: refusals.clone() };
+        let mut monitor = Self {
+            registry: Registry::with_prefix("asymbft"),
+            directions: "clients call a node's client port (client_listen)".to_owned(),
+            refusals: refusals.clone(),
+        };
+        let help = "Log lines that standard error did not take";
+        monitor.add("log_lines_dropped", help, stderr::DROPPED.clone());
         monitor.add("refusals", "Connections and requests that were turned away", refusals.counts);
         let help = "When the first of the service's certificates and its authority expires";
         monitor
@@ -41,6 +54,11 @@ impl Monitor {
     pub fn add<M: Metric + Clone>(&mut self, name: &str, help: &str, metric: M) -> M {
         self.registry.register(name, help, metric.clone());
         metric
+    }
+
+    /// Names the client port to whoever mistakes this port for it.
+    pub fn direct_clients_to(&mut self, port: u16) {
+        self.directions = format!("clients call this node's client port, {port} (client_listen)");
     }
 
     /// Serves `/livez`, `/readyz` and `/metrics` for as long as the process runs. Readiness is the
@@ -61,45 +79,44 @@ impl Monitor {
                 .map(|()| ([(header::CONTENT_TYPE, content)], text))
                 .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
         };
-        let routes = axum::Router::new()
+        let routes = Router::new()
             .route("/livez", get(|| async { "ok\n" }))
             .route("/readyz", get(readyz))
-            .route("/metrics", get(metrics));
-        tokio::spawn(axum::serve(listener, routes).into_future());
+            .route("/metrics", get(metrics))
+            .fallback(move |request: Request| {
+                std::future::ready(redirect(&request, &self.directions))
+            });
+        tokio::spawn(accept(listener, routes, self.refusals));
         ready
     }
 }
 
-/// Why someone is turned away.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{why}")]
-pub struct Refusal {
-    reason: &'static str,
-    why: String,
-}
-
-impl Refusal {
-    /// `reason` is the metric's label, and `why` gives the cause and the fix.
-    pub fn new(reason: &'static str, why: String) -> Self {
-        Self { reason, why }
+/// Tells a gRPC client or a browser where it is, and where to go.
+fn redirect(request: &Request, directions: &str) -> Response {
+    let text = format!(
+        "this is asymbft's port for metrics and probes, with /metrics, /livez and /readyz; {directions}"
+    );
+    let content = request.headers().get(header::CONTENT_TYPE);
+    if content.is_some_and(|content| content.as_bytes().starts_with(b"application/grpc")) {
+        return tonic::Status::unimplemented(text).into_http();
     }
+    // A probe with a mistyped path must still fail.
+    (StatusCode::NOT_FOUND, text + "\n").into_response()
 }
 
-/// Counts every refusal, and logs one per reason and second, so that a stranger cannot fill a disk.
-#[derive(Clone, Debug, Default)]
-pub struct Refusals {
-    counts: Labelled<Counter>,
-    logged: Arc<Mutex<HashMap<&'static str, Instant>>>,
-}
-
-impl Refusals {
-    /// Reports that `who` was turned away.
-    pub fn report(&self, who: &str, Refusal { reason, why }: &Refusal) {
-        let mut logged = self.logged.lock().unwrap_or_else(PoisonError::into_inner);
-        if logged.get(reason).is_none_or(|at| at.elapsed() > Duration::from_secs(1)) {
-            logged.insert(reason, Instant::now());
-            tracing::warn!(reason, "refused {who}: {why}");
-        }
-        self.counts.get_or_create(&[("reason", (*reason).to_owned())]).inc();
+/// Every answer here is quick, so any connection may have to make room for a newer one.
+async fn accept(listener: TcpListener, routes: Router, refusals: Refusals) {
+    let seats = Seats::new(Shares::of_process().http(), refusals);
+    loop {
+        let (socket, seat) = seats.accept(&listener).await;
+        let service = TowerToHyperService::new(routes.clone());
+        tokio::spawn(async move {
+            let mut http = Builder::new(TokioExecutor::new());
+            http.http2().max_concurrent_streams(REQUESTS_PER_CONNECTION);
+            tokio::select! {
+                _ = http.serve_connection(TokioIo::new(socket), service) => {}
+                () = seat.evicted() => {}
+            }
+        });
     }
 }

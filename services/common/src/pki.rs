@@ -1,11 +1,13 @@
 //! Makes a member's own authority, and the certificates that it signs.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
     KeyUsagePurpose,
 };
 use time::{Duration, OffsetDateTime};
+
+use crate::signer::Signer;
 
 /// How long an authority lasts.
 const AUTHORITY_DAYS: u16 = 7300;
@@ -31,9 +33,7 @@ impl Credentials {
     /// A new certificate from this authority, which is valid for `hosts`. A member's first host is
     /// its name. A client has none, so it can never pass as a member.
     pub fn issue(&self, subject: &str, hosts: Vec<String>, days: u16) -> Result<Self> {
-        let signer = KeyPair::from_pem(&self.key).context("the authority's key is unreadable")?;
-        let issuer = Issuer::from_ca_cert_pem(&self.certificate, signer)
-            .context("the authority's certificate is unreadable")?;
+        let issuer = Signer::issuer(&self.certificate, &self.key)?;
         let mut params = params(subject, hosts, days)?;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];

@@ -28,6 +28,7 @@ use tracing_subscriber::filter::{EnvFilter, filter_fn};
 use tracing_subscriber::prelude::*;
 
 use crate::settings::LogFormat;
+use crate::stderr;
 
 /// The target of the spans that are exported, and kept out of the log.
 const RPC_TARGET: &str = "asymbft_rpc";
@@ -71,7 +72,7 @@ impl Telemetry {
 
         let filter = EnvFilter::try_from_default_env()
             .unwrap_or_else(|_| EnvFilter::new("info,fjall=warn,lsm_tree=warn,opentelemetry=warn"));
-        let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+        let lines = tracing_subscriber::fmt::layer().with_writer(|| stderr::Lines);
         let lines = match format {
             LogFormat::Text => {
                 lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed()
@@ -167,7 +168,7 @@ impl Telemetry {
         }
     }
 
-    /// Sends the last spans, and gives up soon on a collector that does not take them.
+    /// Sends the last spans and lines, and gives up soon on whoever does not take them.
     pub async fn stop(self) {
         if let Some(export) = self.0 {
             let flush = tokio::task::spawn_blocking(move || {
@@ -175,6 +176,7 @@ impl Telemetry {
             });
             _ = tokio::time::timeout(FLUSH_TIMEOUT, flush).await;
         }
+        _ = tokio::task::spawn_blocking(stderr::flush).await;
     }
 }
 

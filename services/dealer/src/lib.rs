@@ -19,14 +19,17 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use asymbft_common::accepting_compression;
 use asymbft_common::cluster::{Cluster, DEALER};
+use asymbft_common::grpc::{Limits, Server};
 use asymbft_common::identity::{Identity, Members};
 use asymbft_common::listener::{self, Gate};
 use asymbft_common::monitor::Monitor;
 use asymbft_common::settings::Settings as _;
 use asymbft_common::telemetry::Telemetry;
 use asymbft_proto::v1::dealer_service_server::DealerServiceServer;
-use tower::ServiceBuilder;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
 
 use crate::service::Service;
 use crate::settings::Settings;
@@ -35,6 +38,8 @@ use crate::settings::Settings;
 const CALLS_PER_CONNECTION: u32 = 4;
 /// The largest request, which has room for the largest fetch.
 const MAX_REQUEST_BYTES: usize = 256 << 10;
+/// Room for the largest request of every call.
+const WINDOW_BYTES: u32 = CALLS_PER_CONNECTION * MAX_REQUEST_BYTES as u32;
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Runs the dealer with the settings in `config` until `stop` ends. It sets up the process's
@@ -59,16 +64,17 @@ pub async fn run(config: &Path, stop: impl Future<Output = ()>) -> Result<()> {
     monitor.serve(http).store(true, Ordering::Relaxed);
     tracing::info!(listen = %settings.listen.0, cluster = digest, "the dealer is serving");
 
-    let spans = telemetry.clone();
-    let server = listener::server()
-        .max_concurrent_streams(CALLS_PER_CONNECTION)
-        .trace_fn(move |request| spans.rpc_span(request, &["Predistribute", "Fetch"]))
-        .layer(ServiceBuilder::new().timeout(CALL_TIMEOUT))
-        .add_service(DealerServiceServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES))
-        .serve_with_incoming(gate.incoming(socket));
+    let service = DealerServiceServer::new(service).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let limits = Limits::for_members(CALLS_PER_CONNECTION, WINDOW_BYTES);
+    let server = Server {
+        routes: Routes::new(accepting_compression!(service)),
+        limits: Limits { call_timeout: Some(CALL_TIMEOUT), ..limits },
+        telemetry: telemetry.clone(),
+        traced: &["Predistribute", "Fetch"],
+    };
     // Nodes retry whatever is cut off, so there is nothing to drain.
     tokio::select! {
-        outcome = server => outcome?,
+        () = server.serve(gate.incoming(socket), CancellationToken::new()) => {}
         () = stop => tracing::info!("stopping"),
     }
     telemetry.stop().await;

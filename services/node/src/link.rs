@@ -98,9 +98,7 @@ impl Links {
         let links = Self { handle: handle.clone(), bounds: bounds.collect() };
         for peer in nodes.iter().filter(|&peer| peer > node.me) {
             let endpoint = node.identity.endpoint(node.name(peer), node.cluster.member(peer))?;
-            let endpoint = endpoint
-                .initial_stream_window_size(WINDOW_BYTES)
-                .initial_connection_window_size(WINDOW_BYTES);
+            let endpoint = endpoint.initial_stream_window_size(WINDOW_BYTES);
             tokio::spawn(
                 node.stop
                     .clone()

@@ -5,13 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use asymbft_common::accepting_compression;
 use asymbft_common::files::read_text;
+use asymbft_common::grpc::{Limits, Server};
 use asymbft_common::identity::{Authority, Identity, Members};
 use asymbft_common::listener::{self, Gate};
 use asymbft_common::monitor::Monitor;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
-use tonic::transport::server::TcpIncoming;
+use tonic::service::Routes;
 
 use crate::api;
 use crate::engine::Handle;
@@ -20,25 +22,34 @@ use crate::node::Node;
 
 /// How long clients get to read their last answers.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
-/// Calls that one client connection may have open. Its others wait in the client.
-const CALLS_PER_CONNECTION: u32 = 16_384;
+const CLIENT_LIMITS: Limits = Limits {
+    calls: 16_384,
+    call_window_bytes: 1 << 20,
+    // `max_streams` bounds the calls that can wait unread, and they must not hold up the others.
+    connection_window_bytes: i32::MAX as u32,
+    // Clients may be busy elsewhere for a while, so they get far longer than peers to answer.
+    ping_interval: Duration::from_secs(30),
+    ping_timeout: Duration::from_secs(60),
+    call_timeout: None,
+};
 
 pub(crate) struct Ports {
     is_ready: Arc<AtomicBool>,
-    clients: JoinHandle<Result<(), tonic::transport::Error>>,
+    clients: JoinHandle<()>,
 }
 
 impl Ports {
     /// Listens on all three. `towards_clients` is the client port's own identity, if it has one.
     pub(crate) async fn open(
         handle: &Handle,
-        monitor: Monitor,
+        mut monitor: Monitor,
         towards_clients: Option<Identity>,
     ) -> Result<Self> {
         let settings = &handle.node.settings;
         let client_gate = client_gate(&handle.node, towards_clients.as_ref())?;
         let peer_socket = listener::bind("peer_listen", settings.peer_listen).await?;
         let client_socket = listener::bind("client_listen", settings.client_listen).await?;
+        monitor.direct_clients_to(settings.client_listen.0.port());
         let is_ready = monitor.serve(listener::bind("http_listen", settings.http_listen).await?);
         serve_peers(handle, peer_socket)?;
         Ok(Self { is_ready, clients: serve_clients(handle, client_socket, client_gate).await? })
@@ -54,15 +65,15 @@ impl Ports {
     }
 }
 
-fn client_gate(node: &Node, identity: Option<&Identity>) -> Result<Option<Gate>> {
-    let path = &node.settings.client_authority;
+fn client_gate(node: &Node, identity: Option<&Identity>) -> Result<Gate> {
+    let (path, refusals) = (&node.settings.client_authority, node.metrics.refusals.clone());
     if !node.settings.authenticates_clients() {
-        return Ok(None);
+        return Ok(Gate::for_anyone(refusals));
     }
+    identity.map_or(Ok(()), Identity::check_as_server).context("client_port_certificate")?;
     let authority =
         Authority::parse(&read_text(path)?).with_context(|| path.display().to_string())?;
-    Gate::for_clients(identity.unwrap_or(&node.identity), &authority, node.metrics.refusals.clone())
-        .map(Some)
+    Gate::for_clients(identity.unwrap_or(&node.identity), &authority, refusals)
 }
 
 fn serve_peers(handle: &Handle, socket: TcpListener) -> Result<()> {
@@ -72,44 +83,24 @@ fn serve_peers(handle: &Handle, socket: TcpListener) -> Result<()> {
         Members::new(&node.cluster)?,
         node.metrics.refusals.clone(),
     )?;
-    let server = listener::server()
-        .max_concurrent_streams(1)
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
-        .add_service(Links::start(handle)?);
-    tokio::spawn(
-        server.serve_with_incoming_shutdown(
-            gate.incoming(socket),
-            node.stop.clone().cancelled_owned(),
-        ),
-    );
+    let server = Server {
+        routes: Routes::new(accepting_compression!(Links::start(handle)?)),
+        limits: Limits::for_members(1, WINDOW_BYTES),
+        telemetry: node.telemetry.clone(),
+        traced: &[],
+    };
+    tokio::spawn(server.serve(gate.incoming(socket), node.stop.clone()));
     Ok(())
 }
 
-async fn serve_clients(
-    handle: &Handle,
-    socket: TcpListener,
-    gate: Option<Gate>,
-) -> Result<JoinHandle<Result<(), tonic::transport::Error>>> {
-    let (telemetry, stop) =
-        (handle.node.telemetry.clone(), handle.node.stop.clone().cancelled_owned());
-    // Clients may be busy elsewhere for a while, so they get far longer than peers to answer a ping.
-    let server = listener::server()
-        .http2_keepalive_interval(Some(Duration::from_secs(30)))
-        .http2_keepalive_timeout(Some(Duration::from_secs(60)))
-        .max_concurrent_streams(CALLS_PER_CONNECTION)
-        .initial_connection_window_size(2 * WINDOW_BYTES)
-        .trace_fn(move |request| {
-            telemetry.rpc_span(request, &["Propose", "ProposeStream", "Submit", "SubmitStream"])
-        })
-        .add_routes(api::routes(handle).await?);
-    Ok(match gate {
-        Some(gate) => {
-            tokio::spawn(server.serve_with_incoming_shutdown(gate.incoming(socket), stop))
-        }
-        None => tokio::spawn(server.serve_with_incoming_shutdown(
-            TcpIncoming::from(socket).with_nodelay(Some(true)),
-            stop,
-        )),
-    })
+async fn serve_clients(handle: &Handle, socket: TcpListener, gate: Gate) -> Result<JoinHandle<()>> {
+    let node = &handle.node;
+    let server = Server {
+        routes: api::routes(handle).await?,
+        limits: CLIENT_LIMITS,
+        telemetry: node.telemetry.clone(),
+        traced: &["Propose", "ProposeStream", "Submit", "SubmitStream"],
+    };
+    let incoming = gate.beside_nodes(node.cluster.trust.nodes().len()).incoming(socket);
+    Ok(tokio::spawn(server.serve(incoming, node.stop.clone())))
 }

@@ -1,6 +1,7 @@
 //! What the client port serves.
 
 use anyhow::Result;
+use asymbft_common::accepting_compression;
 use asymbft_proto::CLIENT_DESCRIPTORS;
 use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
 use asymbft_proto::v1::log_service_server::LogServiceServer;
@@ -23,12 +24,12 @@ pub(crate) async fn routes(handle: &Handle) -> Result<Routes> {
             .register_encoded_file_descriptor_set(CLIENT_DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    Ok(Routes::new(
-        ConsensusServiceServer::new(api.clone())
-            .max_decoding_message_size(MAX_CONSENSUS_REQUEST_BYTES),
-    )
-    .add_service(LogServiceServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES))
-    .add_service(health)
-    .add_service(reflection().build_v1()?)
-    .add_service(reflection().build_v1alpha()?))
+    let consensus = ConsensusServiceServer::new(api.clone())
+        .max_decoding_message_size(MAX_CONSENSUS_REQUEST_BYTES);
+    let log = LogServiceServer::new(api).max_decoding_message_size(MAX_REQUEST_BYTES);
+    Ok(Routes::new(accepting_compression!(consensus))
+        .add_service(accepting_compression!(log))
+        .add_service(accepting_compression!(health))
+        .add_service(accepting_compression!(reflection().build_v1()?))
+        .add_service(accepting_compression!(reflection().build_v1alpha()?)))
 }

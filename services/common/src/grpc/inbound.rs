@@ -1,0 +1,139 @@
+//! A request's bytes, between their arrival and the service's reading them.
+//!
+//! They cost their own size however they were framed, and the call's window bounds them.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Bytes, BytesMut};
+use h2::{FlowControl, Reason, RecvStream};
+use http_body::{Body, Frame};
+use tonic::Status;
+
+/// Frames are added to a chunk until it has this size.
+const CHUNK_BYTES: usize = 8 << 10;
+
+#[derive(Default)]
+struct Buffer {
+    chunks: VecDeque<BytesMut>,
+    /// Whether either side is done with it.
+    is_closed: bool,
+    failure: Option<Status>,
+    reader: Option<Waker>,
+    packer: Option<Waker>,
+}
+
+#[derive(Clone, Default)]
+struct Shared(Arc<Mutex<Buffer>>);
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Buffer> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// The connection's end, which takes frames from h2 until the request or its reader ends.
+pub(super) struct Packer {
+    frames: RecvStream,
+    buffer: Shared,
+}
+
+/// The service's end.
+pub(super) struct Inbound {
+    window: FlowControl,
+    buffer: Shared,
+}
+
+pub(super) fn split(mut frames: RecvStream) -> (Packer, Inbound) {
+    let (window, buffer) = (frames.flow_control().clone(), Shared::default());
+    (Packer { frames, buffer: buffer.clone() }, Inbound { window, buffer })
+}
+
+impl Future for Packer {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let Self { frames, buffer } = self.get_mut();
+        let mut buffer = buffer.lock();
+        while !buffer.is_closed {
+            match frames.poll_data(cx) {
+                Poll::Ready(Some(Ok(frame))) => buffer.push(&frame),
+                Poll::Ready(Some(Err(error))) if error.reason() != Some(Reason::NO_ERROR) => {
+                    (buffer.is_closed, buffer.failure) =
+                        (true, Some(Status::from_error(error.into())));
+                }
+                Poll::Ready(_) => buffer.is_closed = true,
+                Poll::Pending => break,
+            }
+        }
+        if buffer.is_closed || !buffer.chunks.is_empty() {
+            buffer.reader.take().into_iter().for_each(Waker::wake);
+        }
+        if buffer.is_closed {
+            return Poll::Ready(());
+        }
+        buffer.packer = Some(cx.waker().clone());
+        Poll::Pending
+    }
+}
+
+impl Buffer {
+    fn push(&mut self, frame: &[u8]) {
+        match self.chunks.back_mut() {
+            Some(last) if last.len() < CHUNK_BYTES => last.extend_from_slice(frame),
+            _ if frame.is_empty() => {}
+            _ => self.chunks.push_back(frame.into()),
+        }
+    }
+}
+
+impl Drop for Packer {
+    /// A request that is cut off with its connection must not look whole.
+    fn drop(&mut self) {
+        let mut buffer = self.buffer.lock();
+        if !std::mem::replace(&mut buffer.is_closed, true) {
+            buffer.failure = Some(Status::unavailable("the connection has fallen silent"));
+            buffer.reader.take().into_iter().for_each(Waker::wake);
+        }
+    }
+}
+
+impl Body for Inbound {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let Self { window, buffer } = self.get_mut();
+        let mut buffer = buffer.lock();
+        match buffer.chunks.pop_front() {
+            Some(chunk) => {
+                drop(buffer);
+                // This fails only for a call that has ended, and needs no window.
+                _ = window.release_capacity(chunk.len());
+                Poll::Ready(Some(Ok(Frame::data(chunk.freeze()))))
+            }
+            None if buffer.is_closed => Poll::Ready(buffer.failure.take().map(Err)),
+            None => {
+                buffer.reader = Some(cx.waker().clone());
+                Poll::Pending
+            }
+        }
+    }
+}
+
+impl Drop for Inbound {
+    fn drop(&mut self) {
+        let mut buffer = self.buffer.lock();
+        if !std::mem::replace(&mut buffer.is_closed, true) {
+            buffer.packer.take().into_iter().for_each(Waker::wake);
+        }
+        let unread = std::mem::take(&mut buffer.chunks).iter().map(BytesMut::len).sum();
+        drop(buffer);
+        _ = self.window.release_capacity(unread);
+    }
+}
