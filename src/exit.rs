@@ -1,11 +1,12 @@
 //! How a command ends.
 
-use std::io::ErrorKind;
 use std::process::ExitCode;
 
 use asymbft_client::Error;
 use asymbft_common::files::InvalidTrust;
 use tonic::Code;
+
+use crate::output::{ReaderLeft, printable};
 
 /// What a command that ran to its end has found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,17 +19,17 @@ pub(crate) enum Answer {
 
 /// Reports an error, if there is one, and gives the exit status. An error is status 2 unless its
 /// type says otherwise.
-pub(crate) fn conclude(outcome: anyhow::Result<Answer>) -> ExitCode {
+pub(crate) fn conclude(outcome: anyhow::Result<Answer>, report: fn(&str)) -> ExitCode {
     let error = match outcome {
         Ok(Answer::Yes) => return ExitCode::SUCCESS,
         Ok(Answer::No) => return ExitCode::from(1),
         Err(error) => error,
     };
     // The reader has seen enough, as with `| head`.
-    if error.downcast_ref::<std::io::Error>().is_some_and(|e| e.kind() == ErrorKind::BrokenPipe) {
+    if error.is::<ReaderLeft>() {
         return ExitCode::SUCCESS;
     }
-    eprintln!("error: {}", crate::output::printable(&format!("{error:#}")));
+    report(&format!("error: {}", printable(&format!("{error:#}"))));
     ExitCode::from(match error.downcast_ref() {
         Some(Error::Unreachable { .. }) => 3,
         Some(Error::Refused { status, .. }) if status.code() != Code::InvalidArgument => 1,

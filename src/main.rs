@@ -16,5 +16,11 @@ use clap::Parser;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    exit::conclude(commands::Cli::parse().run())
+    let cli = commands::Cli::parse();
+    // A service that cannot go on must end, whether or not its log is being read.
+    let report: fn(&str) = match cli.is_service() {
+        true => asymbft_common::stderr::last_words,
+        false => |line| output::remark(line),
+    };
+    exit::conclude(cli.run(), report)
 }

@@ -1,6 +1,6 @@
 //! Results on standard output, for people or as JSON.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::io::{self, Write};
 
 use serde::Serialize;
@@ -12,19 +12,54 @@ pub(crate) struct Output {
     pub(crate) json: bool,
 }
 
+/// The reader of standard output has left, as `head` does.
+#[derive(Debug)]
+pub(crate) struct ReaderLeft;
+
+impl Display for ReaderLeft {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("standard output is closed")
+    }
+}
+
+impl std::error::Error for ReaderLeft {}
+
 impl Output {
-    /// Prints one result: `value` as a line of JSON, or else `text`.
+    /// Prints one result: `value` as a line of JSON, or else `text`. It succeeds without a reader
+    /// too, so that the command does all its work and exits with its own answer.
     pub(crate) fn result(self, value: &impl Serialize, text: impl Display) -> io::Result<()> {
-        match self.json {
-            true => writeln!(io::stdout(), "{}", serde_json::to_string(value)?),
-            false => self.text(text),
-        }
+        self.print(value, text).map(drop)
+    }
+
+    /// The same in a listing that does nothing but print, and so ends with [`ReaderLeft`].
+    pub(crate) fn item(self, value: &impl Serialize, text: impl Display) -> anyhow::Result<()> {
+        if self.print(value, text)? { Ok(()) } else { Err(ReaderLeft.into()) }
     }
 
     /// Prints a line for people, and nothing under `--json`.
     pub(crate) fn text(self, text: impl Display) -> io::Result<()> {
-        if self.json { Ok(()) } else { writeln!(io::stdout(), "{text}") }
+        if self.json { Ok(()) } else { line(text).map(drop) }
     }
+
+    fn print(self, value: &impl Serialize, text: impl Display) -> io::Result<bool> {
+        if self.json { line(serde_json::to_string(value)?) } else { line(text) }
+    }
+}
+
+/// Prints a line, and says whether it has a reader.
+pub(crate) fn line(text: impl Display) -> io::Result<bool> {
+    match writeln!(io::stdout(), "{text}") {
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => {
+            Err(io::Error::new(error.kind(), format!("cannot write the output: {error}")))
+        }
+    }
+}
+
+/// Prints a line on standard error. Unlike `eprintln!`, it does not panic without a reader.
+pub(crate) fn remark(text: impl Display) {
+    _ = writeln!(io::stderr(), "{text}");
 }
 
 /// `text` with everything escaped that could steer a terminal or start a new line.

@@ -12,10 +12,19 @@ pub(crate) fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T>
     finish(Builder::new_current_thread(), command)
 }
 
+/// Runs a command that may wait long for its output to be read, as under `less`. Its connections
+/// have a thread of their own, so that they answer a node's pings meanwhile.
+pub(crate) fn block_on_printing<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1);
+    finish(builder, command)
+}
+
 /// Runs a node or the dealer.
 pub(crate) fn serve<T>(service: impl Future<Output = Result<T>>) -> Result<T> {
     // The store holds a key and shares, and makes its files itself.
     rustix::process::umask(Mode::RWXG | Mode::RWXO);
+    asymbft_common::descriptors::raise_limit();
     // The protocol has a thread of its own; these only move bytes.
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder = Builder::new_multi_thread();

@@ -1,10 +1,11 @@
 //! `asymbft assemble`.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use asymbft_common::cluster::{Cluster, DEALER, parse_schedule};
+use asymbft_common::cluster::{Cluster, DEALER, parse_schedule, split_address};
 use asymbft_common::files::write_public;
 use asymbft_consensus::Schedule;
 use serde_json::json;
@@ -42,6 +43,7 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
         return Ok(Answer::Yes);
     }
     let (file, mut members) = (TrustFile::read(&args.trust)?, BTreeMap::new());
+    let mut owners = BTreeMap::new();
     for path in &args.members {
         let card = Card::read(path)?;
         if card.name != DEALER {
@@ -49,6 +51,14 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
         }
         let is_new = members.insert(card.name.clone(), card.member()).is_none();
         ensure!(is_new, "{}: {} is given twice; pass each member once", path.display(), card.name);
+        let address = card.member().address;
+        if let Some(owner) = owners.insert(normal_address(&address)?, card.name.clone()) {
+            bail!(
+                "{}: {} has the address of {owner}, {address}; give each member its own host or port",
+                path.display(),
+                card.name
+            );
+        }
     }
     let dealer =
         members.remove(DEALER).context("the dealer is missing; pass its member.toml too")?;
@@ -65,4 +75,13 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
         format_args!("Wrote {}, with the digest {digest}.\nGive every member a copy, to put beside its folder.", shell_word(&args.out)),
     )?;
     Ok(Answer::Yes)
+}
+
+/// One form for all spellings of an address that can be told to be the same without a look-up.
+fn normal_address(address: &str) -> Result<(String, u16)> {
+    let (host, port) = split_address(address)?;
+    let host = host.trim_end_matches('.').to_ascii_lowercase();
+    let ip =
+        if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
+    Ok((ip.map_or(host, |ip| ip.to_canonical().to_string()), port))
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use asymbft_client::{Cluster, Decision, GetDecisionResponse, Phase};
 use futures_util::stream::{FuturesUnordered, StreamExt};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::exit::Answer;
 use crate::output::{Output, printable};
@@ -71,7 +71,7 @@ pub(super) async fn report(
     };
     let phase = view.round.map(|_| phase);
     output.result(
-        &json!({ "topic": topic, "sequence": sequence, "value": null, "round": view.round, "phase": phase, "waiting_for": view.waiting_for }),
+        &json!({ "topic": topic, "sequence": sequence, "sequence_text": sequence.to_string(), "value": null, "round": view.round, "phase": phase, "waiting_for": view.waiting_for }),
         printable(&format!("{topic} {sequence} is undecided: {state}")),
     )?;
     Ok(Answer::No)
@@ -82,10 +82,19 @@ fn phase_name(phase: Phase) -> String {
 }
 
 pub(super) fn print_decision(decision: &Decision, output: Output) -> Result<()> {
+    let (value, text) = shown(decision);
+    Ok(output.result(&value, text)?)
+}
+
+/// A decision as JSON and as text. The sequence is also a string, since many readers of JSON round
+/// numbers above 2^53.
+pub(super) fn shown(decision: &Decision) -> (Value, String) {
     let (Decision { topic, sequence, rounds, index, trace_id, .. }, value) =
         (decision, decision.value());
-    Ok(output.result(
-        &json!({ "topic": topic, "sequence": sequence, "value": value, "rounds": rounds, "index": index, "trace_id": trace_id }),
-        printable(&format!("{topic} {sequence} = {value}  (rounds {rounds}, index {index}, trace {trace_id})")),
-    )?)
+    (
+        json!({ "topic": topic, "sequence": sequence, "sequence_text": sequence.to_string(), "value": value, "rounds": rounds, "index": index, "trace_id": trace_id }),
+        printable(&format!(
+            "{topic} {sequence} = {value}  (rounds {rounds}, index {index}, trace {trace_id})"
+        )),
+    )
 }

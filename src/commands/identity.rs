@@ -87,7 +87,8 @@ pub(crate) fn run(Args { command, days }: Args, output: Output) -> Result<Answer
             ["crt", "key"]
                 .iter()
                 .try_for_each(|ending| require_absent(&out.with_added_extension(ending)))?;
-            write_credentials(&out, &authority(&folder)?.issue("client", Vec::new(), days)?)?;
+            let issued = authority(&folder)?.issue("client", Vec::new(), days);
+            write_credentials(&out, &issued.with_context(|| folder.display().to_string())?)?;
             (
                 out.with_added_extension("crt"),
                 "A node accepts it with client_authority = \"authority.crt\".",
@@ -110,7 +111,8 @@ fn authority(folder: &Path) -> Result<Credentials> {
 
 /// The old pair stays until the new one is whole on disk.
 fn renew(folder: &Path, days: u16) -> Result<()> {
-    let renewed = Card::read(&folder.join("member.toml"))?.issue(&authority(folder)?, days)?;
+    let renewed = Card::read(&folder.join("member.toml"))?.issue(&authority(folder)?, days);
+    let renewed = renewed.with_context(|| folder.display().to_string())?;
     let draft = tempfile::tempdir_in(folder)
         .with_context(|| format!("cannot write in {}", folder.display()))?;
     write_credentials(&draft.path().join("tls"), &renewed)?;

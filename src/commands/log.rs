@@ -9,12 +9,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use asymbft_client::{Cluster, Entry};
 use asymbft_log::MAX_PAYLOAD_BYTES;
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::StreamExt;
 use serde_json::json;
 use tokio::sync::mpsc;
 
 use crate::exit::Answer;
-use crate::output::{Output, printable};
+use crate::output::{Output, printable, remark};
 use crate::target::{Target, parse_duration};
 
 /// Lines of standard input go to the cluster in groups of about this size at most.
@@ -64,7 +64,7 @@ struct Tail {
     /// Start at this position, and not at the oldest that is kept
     #[arg(long, value_name = "N")]
     from: Option<u64>,
-    /// Go on with new entries
+    /// Go on with new entries, at another node if one fails or falls behind
     #[arg(long, short)]
     follow: bool,
     #[command(flatten)]
@@ -152,8 +152,8 @@ async fn submit_group(
         cluster.submit_with_ids(&entries).await
     };
     let Ok(positions) = tokio::time::timeout(args.timeout, positions).await else {
-        eprintln!(
-            "not ordered in time, though it may be later; `asymbft status` shows what is missing"
+        remark(
+            "not ordered in time, though it may be later; `asymbft status` shows what is missing",
         );
         return Ok(Answer::No);
     };
@@ -164,17 +164,25 @@ async fn submit_group(
 }
 
 async fn tail(args: Tail, output: Output) -> Result<Answer> {
-    let (client, status) = args.target.connect_one().await?;
-    let log = status.log.unwrap_or_default();
-    let from = args.from.unwrap_or(log.oldest_position);
-    let count = if args.follow { usize::MAX } else { log.length.saturating_sub(from) as usize };
-    let mut entries = client.subscribe(Some(from)).await?.take(count);
-    while let Some(Entry { position, payload, origin }) = entries.try_next().await? {
+    let log = args.target.connect_one().await?.1.log.unwrap_or_default();
+    let mut next = args.from.unwrap_or(log.oldest_position);
+    if next > log.length {
+        remark(format_args!(
+            "note: the log has {} entries, so position {next} is yet to come",
+            log.length
+        ));
+    }
+    let count = if args.follow { usize::MAX } else { log.length.saturating_sub(next) as usize };
+    let mut entries = args.target.connect()?.subscribe(next).take(count);
+    while let Some(entry) = entries.next().await {
+        let Entry { position, payload, origin } =
+            entry.with_context(|| format!("the log is not read from position {next} on"))?;
+        next = position.saturating_add(1);
         let (key, value, shown) = match str::from_utf8(&payload) {
             Ok(text) => ("payload", text.to_owned(), printable(&text.replace('\\', "\\\\"))),
             Err(_) => ("payload_hex", hex::encode(&payload), payload.escape_ascii().to_string()),
         };
-        output.result(
+        output.item(
             &json!({ "position": position, "origin": origin, key: value }),
             format_args!("{position}\t{}\t{shown}", printable(&origin)),
         )?;

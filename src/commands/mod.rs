@@ -15,14 +15,12 @@ mod trust;
 mod up;
 mod watch;
 
-use std::io::Write;
-
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::exit::Answer;
-use crate::output::Output;
-use crate::runtime::block_on;
+use crate::output::{Output, line};
+use crate::runtime::{block_on, block_on_printing};
 
 /// Byzantine consensus for organisations that do not agree on whom to trust
 #[derive(Debug, Parser)]
@@ -70,6 +68,10 @@ enum Command {
 }
 
 impl Cli {
+    pub(crate) fn is_service(&self) -> bool {
+        matches!(self.command, Command::Node(_) | Command::Dealer(_))
+    }
+
     pub(crate) fn run(self) -> Result<Answer> {
         let output = Output { json: self.json };
         match self.command {
@@ -80,9 +82,9 @@ impl Cli {
             Command::Dealer(args) => service::dealer(args),
             Command::Propose(args) => block_on(propose::run(args, output)),
             Command::Decision(args) => block_on(decision::run(args, output)),
-            Command::Watch(args) => block_on(watch::run(args, output)),
+            Command::Watch(args) => block_on_printing(watch::run(args, output)),
             Command::Status(args) => block_on(status::run(args, output)),
-            Command::Log(args) => block_on(log::run(args, output)),
+            Command::Log(args) => block_on_printing(log::run(args, output)),
             Command::Trust(args) => trust::run(args, output),
             Command::Identity(args) => identity::run(args, output),
             Command::Assemble(args) => assemble::run(args, output),
@@ -91,7 +93,7 @@ impl Cli {
             Command::Completions { shell } => {
                 let mut script = Vec::new();
                 clap_complete::generate(shell, &mut Self::command(), "asymbft", &mut script);
-                std::io::stdout().write_all(&script)?;
+                line(String::from_utf8_lossy(&script).trim_end())?;
                 Ok(Answer::Yes)
             }
         }

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::exit::Answer;
 use crate::launcher::Launcher;
-use crate::output::{Output, printable, shell_word};
+use crate::output::{Output, printable, remark, shell_word};
 use crate::runtime::interrupted;
 use crate::target::{local_nodes, reachable};
 
@@ -57,7 +57,7 @@ async fn supervise(launcher: &mut Launcher, dir: &Path, output: Output) -> Resul
         ),
     )?;
     while !launcher.is_empty() {
-        eprintln!("{}", printable(&launcher.next_exit().await));
+        remark(printable(&launcher.next_exit().await));
     }
     bail!("every service has stopped")
 }

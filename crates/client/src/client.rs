@@ -21,6 +21,11 @@ use crate::error::Error;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE: Duration = Duration::from_secs(10);
 
+/// Each call's own window bounds what waits in it, so the connection's is as large as can be. Then
+/// a stream that is not being read holds up no other. And h2, which ends a connection whose unread
+/// frames cost more than half of this at up to 256 bytes each, lets four million wait.
+const CONNECTION_WINDOW_BYTES: u32 = i32::MAX as u32;
+
 /// The answers of a streaming call.
 pub type Responses<T> = BoxStream<'static, Result<T, Error>>;
 
@@ -88,6 +93,9 @@ impl Client {
         let endpoint =
             endpoint.map_err(|error| unusable(explain(&error)))?.connect_timeout(CONNECT_TIMEOUT);
         let channel = endpoint
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            // This counts over the connection's life, so any number would end it some day.
+            .http2_max_local_error_reset_streams(None)
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .connect_lazy();
@@ -137,7 +145,19 @@ impl Client {
     }
 
     /// This node's decisions from an index on, or from now.
+    ///
+    /// An index beyond the node's next one is refused as out of range. It is another node's, or
+    /// from before a rejoin, and waiting for it would skip decisions.
     pub async fn watch(&self, from_index: Option<u64>) -> Result<Responses<Decision>, Error> {
+        if let Some(from @ 1..) = from_index {
+            let next = self.status().await?.decisions;
+            if from > next {
+                return Err(self.error(Status::out_of_range(format!(
+                    "index {from} is beyond this node's next, which is {next}; each node has its own \
+                     indexes, and they start over after a rejoin, so start from 0"
+                ))));
+            }
+        }
         self.answers(self.consensus().watch(WatchRequest { from_index }).await, |client, answer| {
             client.decided(answer.decision)
         })

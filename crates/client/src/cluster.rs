@@ -7,7 +7,8 @@ use futures_util::stream::{self, FuturesUnordered, StreamExt};
 use tokio::time::timeout;
 use tonic::{Code, Status};
 
-use crate::{Client, Decision, Error};
+use crate::follower::Follower;
+use crate::{Client, Decision, Entry, Error, Responses};
 
 /// How long a node may take over its next position before the entries go to another node.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(3);
@@ -84,6 +85,18 @@ impl Cluster {
             self.preferred.store((index + 1) % self.clients.len(), Ordering::Relaxed);
         }
         Ok(positions)
+    }
+
+    /// The log's entries from a position on, each once and in order. It goes on at another node
+    /// when one is away, has dropped the next entry, or falls behind. It fails when all nodes in a
+    /// row have failed.
+    pub fn subscribe(&self, from_position: u64) -> Responses<Entry> {
+        let entries =
+            stream::try_unfold(Follower::new(&self.clients, from_position), async |follower| {
+                let mut follower = follower.ok_or_else(no_nodes)?;
+                Ok(Some((follower.next().await?, Some(follower))))
+            });
+        entries.boxed()
     }
 }
 

@@ -25,6 +25,7 @@ mod cause;
 mod client;
 mod cluster;
 mod error;
+mod follower;
 
 pub use asymbft_proto::v1::{
     CoinReserve, Decision, Entry, GetDecisionResponse, LogStatus, PeerStatus, Phase, RoundSummary,

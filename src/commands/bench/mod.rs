@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep_until};
 use self::load::Load;
 use self::meter::{Figures, Meter};
 use crate::exit::Answer;
-use crate::output::Output;
+use crate::output::{Output, remark};
 use crate::target::{Target, parse_duration, promptly};
 
 /// Measure a running cluster, on fresh instances, counting only what is decided
@@ -90,7 +90,7 @@ pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
     }
     let failed_callers = follow(&mut callers, &meter, args.seconds).await?;
     let Some(figures) = meter.figures() else {
-        eprintln!("nothing was decided; `asymbft status` shows what is missing");
+        remark("nothing was decided; `asymbft status` shows what is missing");
         return Ok(Answer::No);
     };
     let Figures { per_second, p50_ms, p99_ms, longest_pause_ms, decided, .. } = figures;
@@ -119,7 +119,10 @@ async fn follow(
             match outcome? {
                 Err(error) if callers.is_empty() => return Err(error),
                 Err(error) if failed == 0 => bar.suspend(|| {
-                    eprintln!("a caller has stopped: {}", error.to_string().escape_debug())
+                    remark(format_args!(
+                        "a caller has stopped: {}",
+                        error.to_string().escape_debug()
+                    ))
                 }),
                 Err(_) => {}
                 Ok(()) => bail!("a node ended its stream early"),

@@ -42,6 +42,11 @@ struct Report<'a> {
 struct NodeReport<'a> {
     quorums: Option<u128>,
     kernels: Option<u128>,
+    /// Counts above 2^53 as strings too, since many readers of JSON round those.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    quorums_text: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    kernels_text: Option<String>,
     blocked_by: Option<Vec<&'a str>>,
 }
 
@@ -56,13 +61,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<Answer> {
     let trust = read_trust(&args.file)?;
     let (verdict, figures) = (trust.check(), trust.figures());
     let text = [table(&trust, &figures), fatal(&trust, figures.fatal), sentence(&trust, &verdict)];
-    let printed = output.result(&report(&trust, &verdict, &figures), text.join("\n"));
-    // A closed pipe counts as success, and must not make invalid trust pass.
-    if verdict != Verdict::Valid {
-        return Ok(Answer::No);
-    }
-    printed?;
-    Ok(Answer::Yes)
+    output.result(&report(&trust, &verdict, &figures), text.join("\n"))?;
+    Ok(if verdict == Verdict::Valid { Answer::Yes } else { Answer::No })
 }
 
 fn report<'a>(trust: &'a Trust, verdict: &Verdict, figures: &Figures) -> Report<'a> {
@@ -73,7 +73,13 @@ fn report<'a>(trust: &'a Trust, verdict: &Verdict, figures: &Figures) -> Report<
     };
     let nodes = figures.nodes.iter().map(|of| {
         let blocked_by = of.blocked_by.map(|set| trust.names(set));
-        (trust.name(of.node), NodeReport { quorums: of.quorums, kernels: of.kernels, blocked_by })
+        let (quorums, kernels) = (of.quorums, of.kernels);
+        let [quorums_text, kernels_text] = [quorums, kernels]
+            .map(|count| Some(count.filter(|&count| count > 1 << 53)?.to_string()));
+        (
+            trust.name(of.node),
+            NodeReport { quorums, kernels, quorums_text, kernels_text, blocked_by },
+        )
     });
     Report {
         valid,

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::words::listed;
 use crate::exit::Answer;
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 /// Say who is wise, naive and in the guild when some nodes fail
 #[derive(Debug, clap::Args)]
@@ -37,7 +37,8 @@ impl Scenario {
         let trust = read_trust(&self.file)?;
         let names = self.faulty.iter().filter(|name| !name.trim().is_empty());
         let standing = trust.standing(trust.set(names).context("--faulty")?);
-        let is_valid = require_valid(&trust).inspect_err(|why| eprintln!("warning: {why}")).is_ok();
+        let is_valid =
+            require_valid(&trust).inspect_err(|why| remark(format_args!("warning: {why}"))).is_ok();
         Ok((trust, standing, is_valid))
     }
 }

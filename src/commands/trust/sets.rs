@@ -7,7 +7,7 @@ use asymbft_common::files::read_trust;
 use asymbft_trust::{Formula, NodeId, Trust};
 
 use crate::exit::Answer;
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 /// A list longer than this is announced first, since some would never end.
 const LONG_LIST: u128 = 100_000;
@@ -33,12 +33,14 @@ pub(super) fn run(
     if args.limit.is_none() {
         match formula.count_minimal_sets() {
             Some(..=LONG_LIST) => {}
-            Some(count) => eprintln!("note: there are {count} sets; --limit N stops early"),
-            None => eprintln!("note: the sets are too many to count; --limit N stops early"),
+            Some(count) => {
+                remark(format_args!("note: there are {count} sets; --limit N stops early"))
+            }
+            None => remark("note: the sets are too many to count; --limit N stops early"),
         }
     }
     for set in formula.minimal_sets().take(args.limit.unwrap_or(usize::MAX)) {
-        output.result(&trust.names(set), trust.show(set))?;
+        output.item(&trust.names(set), trust.show(set))?;
     }
     Ok(Answer::Yes)
 }

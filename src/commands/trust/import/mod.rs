@@ -13,7 +13,7 @@ use serde_json::json;
 use self::crawl::{Crawl, read_organisations};
 use self::network::Network;
 use crate::exit::Answer;
-use crate::output::Output;
+use crate::output::{Output, remark};
 
 #[derive(Debug, clap::Subcommand)]
 pub(super) enum Source {
@@ -42,7 +42,7 @@ pub(super) fn run(source: &Source, output: Output) -> Result<Answer> {
     let place = || file.display().to_string();
     let mut network = Network::new(&crawl, &known).with_context(place)?;
     let valid = network.settle_failures().with_context(place)?;
-    network.notes.iter().for_each(|note| eprintln!("{note}"));
+    network.notes.iter().for_each(remark);
     let text = network.file();
     output.result(
         &json!({ "trust": text, "valid": valid, "notes": network.notes }),
