@@ -16,7 +16,7 @@ use tokio::task::JoinHandle;
 use tonic::service::Routes;
 
 use crate::api;
-use crate::engine::Handle;
+use crate::handle::Handle;
 use crate::link::{Links, WINDOW_BYTES};
 use crate::node::Node;
 
