@@ -95,6 +95,7 @@ impl Code {
     #[inline]
     pub(crate) fn of<S>(message: &Message<S>) -> Self {
         let (kind, bits) = match *message {
+            Message::Value(Round::MARKED, bit) => (5, Bits::only(bit)),
             Message::Value(_, bit) => (0, Bits::only(bit)),
             Message::Aux(_, bits) => (1, bits),
             Message::Coin(_, bits, _) => (2, bits),
@@ -118,6 +119,7 @@ impl Code {
             (2, false) => Message::Coin(round, bits, share(round)?),
             (3, _) => Message::Decide(bits.single()?),
             (4, true) => Message::Ask,
+            (5, _) if round == Round::FIRST => Message::Value(Round::MARKED, bits.single()?),
             _ => return None,
         })
     }

@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use asymbft_coin::{Digest, Scheme};
-use asymbft_consensus::{Context, Schedule, Topic};
+use asymbft_consensus::{Context, Schedule, Topic, Version};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 
 /// A node's place in its cluster, and its settings.
@@ -17,6 +17,8 @@ pub struct Config {
     pub scheme: Scheme,
     /// The cluster's coin schedule.
     pub schedule: Schedule,
+    /// The cluster's protocol.
+    pub version: Version,
     /// The cluster's digest.
     pub digest: Digest,
     /// This node.
@@ -40,7 +42,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// A node with the `fast` schedule and no quota, rate or retention.
+    /// A node of protocol 1 with the `fast` schedule, and no quota, rate or retention.
     pub fn new(trust: Arc<Trust>, me: NodeId, digest: Digest) -> Self {
         Self::with_scheme(Scheme::new(&trust), trust, me, digest)
     }
@@ -51,6 +53,7 @@ impl Config {
             trust,
             scheme,
             schedule: Schedule::Fast,
+            version: Version::One,
             digest,
             me,
             origin: Origin { data_id: vec![me.index() as u8], ..Origin::default() },
@@ -66,6 +69,7 @@ impl Config {
 
     pub(crate) fn context(&self) -> Context {
         Context::new(self.trust.clone(), self.scheme.clone(), self.schedule, self.me)
+            .with_version(self.version)
     }
 
     pub(crate) fn peers(&self) -> NodeSet {

@@ -155,7 +155,8 @@ impl Engine {
         let outcome = wire::read(frame, |record| match record {
             Record::Consensus(id, message) => {
                 open_instances += u64::from(
-                    matches!(message, Message::Value(Round::FIRST, _)) && id.topic.is_open(),
+                    matches!(message, Message::Value(Round::FIRST | Round::MARKED, _))
+                        && id.topic.is_open(),
                 );
                 self.replica.handle(peer, id, &message);
             }

@@ -269,9 +269,12 @@ impl Peers {
             let told = &mut self.peers[id.index()].told_commit;
             std::mem::replace(told, self.spoken_commit) != self.spoken_commit
         });
-        match untold.collect::<NodeSet>() - self.early_builds {
-            untold if untold == self.connected => for_all.resync(&mark),
-            untold => self.tell(untold, &mark),
+        // The mark goes before the words that it covers, except where some peer cannot read it.
+        let untold = untold.collect::<NodeSet>();
+        if self.connected.meets(self.early_builds) {
+            self.tell(untold, &mark);
+        } else if !untold.is_empty() {
+            for_all.resync(&mark);
         }
         self.write(votes, log, &mut for_all);
         let for_all = for_all.finish();

@@ -249,7 +249,7 @@ impl Reserves {
             Some(Refill {
                 start: InstanceId::new(reserve.topic.clone(), start),
                 sequences: sequences as u32,
-                first: self.config.schedule.first_dealer_round(),
+                first: self.config.version.first_dealer_round(self.config.schedule, &reserve.topic),
                 rounds: self.depth,
             })
         });

@@ -2,7 +2,7 @@
 //!
 //! A record starts with a tag. Tags below 32 are the first byte of a consensus message's code,
 //! followed by its round, its sequence and any share; its topic is that of the last topic record
-//! in the frame.
+//! in the frame. Only a cluster of protocol 2 uses the code of a marked `VALUE`.
 
 use asymbft_coin::Share;
 use asymbft_consensus::{InstanceId, Message, Topic};
@@ -263,6 +263,7 @@ mod tests {
             Message::Coin(Round::LAST, Bits::only(false), Share::new(b"share")),
             Message::Decide(false),
             Message::Ask,
+            Message::Value(Round::MARKED, true),
         ];
         let log = [
             LogMessage::Batch(slot, batch.clone()),
@@ -309,7 +310,7 @@ mod tests {
         assert_eq!(
             frame,
             concat!(
-                "2001610200050780050980050573686172650d0005100005",
+                "2001610200050780050980050573686172650d0005100005160005",
                 "3003ac0201623103ac02H3203ac02H3303ac023403ac023503ac0201623603ac023709",
                 "220102230320016221ffffffffffffffffff010124042526",
                 "270528062901"

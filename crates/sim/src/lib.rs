@@ -42,6 +42,8 @@ mod world;
 pub use report::{Promise, Report, Summary, Violation};
 pub use setup::{Adversary, Protocol, Setup, SetupError, Votes, Workload};
 pub use simulator::Simulator;
+#[doc(hidden)]
+pub use system::System;
 
 /// The one source of chance. Its stream is the same on every platform.
 type Dice = rand_chacha::ChaCha8Rng;

@@ -11,19 +11,22 @@ use crate::Dice;
 
 /// Valid trust, with the layout of its shares.
 #[derive(Clone, Debug)]
-pub(crate) struct System {
-    pub(crate) trust: Arc<Trust>,
-    pub(crate) scheme: Scheme,
+pub struct System {
+    /// The trust.
+    pub trust: Arc<Trust>,
+    /// The layout.
+    pub scheme: Scheme,
 }
 
 impl System {
-    pub(crate) fn new(trust: Trust) -> Self {
+    /// The system of valid trust.
+    pub fn new(trust: Trust) -> Self {
         Self { scheme: Scheme::new(&trust), trust: Arc::new(trust) }
     }
 
     /// Few systems drawn blindly are valid. So this starts from a core of nodes that do without
     /// the rest, and widens one node's fail-prone sets at a time, keeping each valid step.
-    pub(crate) fn random(dice: &mut Dice) -> Self {
+    pub fn random(dice: &mut Dice) -> Self {
         let nodes = NodeSet::first(*[4, 4, 5, 5, 5, 6, 7].choose(dice).unwrap_or(&4));
         let core = subset(nodes, dice) | subset(nodes, dice) | pick(nodes, dice);
         // Nodes that are suspect in many eyes make for failures that leave a guild.
@@ -52,7 +55,7 @@ impl System {
     }
 
     /// The most telling of a few failures: one that leaves a guild, with correct nodes outside it.
-    pub(crate) fn failure(&self, dice: &mut Dice) -> Standing {
+    pub fn failure(&self, dice: &mut Dice) -> Standing {
         let interest = |Standing { faulty, wise, naive, guild }: Standing| {
             (!guild.is_empty(), !faulty.is_empty(), wise != guild, !naive.is_empty())
         };

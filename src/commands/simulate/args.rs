@@ -21,6 +21,8 @@ Examples:
       The attack that stops an earlier protocol; try printed and asymbft too
   asymbft simulate --protocol 2 --workload log
       The ordered log, with hostile lane owners as well
+  asymbft simulate --whole-node --runs 10000
+      Whole nodes, with their links, disks, clients and dealer
   asymbft simulate --nodes 32 --adversary none --votes split --coin fast --runs 100
       Messages and bytes per decision
   asymbft simulate --nodes 4 --seed 7 --runs 1 --svg run.svg
@@ -91,6 +93,10 @@ pub(crate) struct Args {
     /// The coin schedule [default: each run draws its own]
     #[arg(long, value_name = "SCHEDULE", value_parser = named(SCHEDULES))]
     coin: Option<Schedule>,
+    /// Run whole nodes, with their links, disks, clients and dealer. Unless told otherwise, each
+    /// run draws its trust and protocol
+    #[arg(long, conflicts_with_all = ["adversary", "workload", "votes", "svg"])]
+    pub(super) whole_node: bool,
     /// The seed of the first run; the next run has the next seed
     #[arg(long, value_name = "S", default_value_t = 0)]
     pub(super) seed: u64,
@@ -138,6 +144,18 @@ impl Args {
         Ok(setup)
     }
 
+    pub(super) fn whole_node_setup(&self) -> Result<asymbft_node_sim::Setup> {
+        if self.compared().is_some() {
+            bail!("whole nodes run only the production code; choose --protocol 1 or 2");
+        }
+        let (mut given, mut setup) = (self.setup()?, asymbft_node_sim::Setup::default());
+        setup.trust = given.trusts.pop().filter(|_| !given.random_trust);
+        setup.faulty = given.faulty;
+        setup.version = self.protocol.map(|_| given.version);
+        setup.schedule = self.coin;
+        Ok(setup)
+    }
+
     fn version(&self) -> Version {
         if let Some(Run(version)) = self.protocol { version } else { Version::One }
     }
@@ -170,7 +188,8 @@ impl Args {
             ("coin", name_of(SCHEDULES, self.coin)),
         ];
         let given = flags.into_iter().filter_map(|(flag, value)| Some(shell_flag(flag, &value?)));
-        format!("asymbft simulate{} --seed {seed} --runs 1", given.collect::<String>())
+        let mode = if self.whole_node { " --whole-node" } else { "" };
+        format!("asymbft simulate{mode}{} --seed {seed} --runs 1", given.collect::<String>())
     }
 }
 

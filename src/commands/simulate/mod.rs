@@ -2,20 +2,22 @@
 
 mod args;
 mod results;
+mod seeds;
+mod whole_node;
 
 use anyhow::{Context, Result};
 use asymbft_sim::{Simulator, Summary};
-use indicatif::{ProgressBar, ProgressStyle};
 
 pub(crate) use self::args::Args;
 use self::results::{Failure, Results};
+use self::seeds::{LISTED_FAILURES, seeds};
 use crate::exit::Answer;
 use crate::output::Output;
 
-/// How many failed runs are listed. All are counted.
-const LISTED_FAILURES: usize = 3;
-
 pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
+    if args.whole_node {
+        return whole_node::run(&args, output);
+    }
     let mut simulator = Simulator::new(args.setup()?)?;
     let results = run_all(&args, &mut simulator)?;
     if let Some(path) = &args.svg {
@@ -31,19 +33,14 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
 }
 
 fn run_all(args: &Args, simulator: &mut Simulator) -> Result<Results> {
-    let style =
-        ProgressStyle::with_template("{wide_bar} {human_pos}/{human_len} runs, {eta} left")?;
-    let progress = ProgressBar::new(args.runs).with_style(style);
     let (mut summary, mut failures) = (Summary::default(), Vec::new());
-    for seed in (0..args.runs).map(|run| args.seed.wrapping_add(run)) {
+    for seed in seeds(args)? {
         let report = simulator.run(seed);
         summary.add(&report);
         if !report.violations.is_empty() && failures.len() < LISTED_FAILURES {
             failures.push(Failure { seed, broken: report.violations, replay: args.replay(seed) });
         }
-        progress.inc(1);
     }
-    progress.finish_and_clear();
     Ok(Results::new(summary, failures))
 }
 
@@ -90,6 +87,16 @@ mod tests {
             parse("simulate --trust it's$(x).toml --faulty=").replay(3),
             r"asymbft simulate --trust='it'\''s$(x).toml' --faulty='' --seed 3 --runs 1"
         );
+    }
+
+    #[test]
+    fn whole_nodes_take_the_trust_and_protocol_that_are_given() {
+        let args = parse("simulate --whole-node --nodes 5 --protocol 2");
+        let setup = args.whole_node_setup().unwrap();
+        assert_eq!((setup.trust.unwrap().nodes().len(), setup.version.unwrap().number()), (5, 2));
+        assert!(args.replay(3).starts_with("asymbft simulate --whole-node --nodes 5 --protocol 2"));
+        let drawn = parse("simulate --whole-node").whole_node_setup().unwrap();
+        assert!(drawn.trust.is_none() && drawn.version.is_none());
     }
 
     #[test]

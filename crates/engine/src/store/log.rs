@@ -1,5 +1,6 @@
 //! The ordered log on disk, and its retention.
 
+use asymbft_consensus::InstanceId;
 use asymbft_log::{Appended, BatchHash, EntryKey, HORIZON, Head, Slot, Storage, Vouched};
 use asymbft_trust::NodeId;
 use bytes::{BufMut, Bytes};
@@ -107,6 +108,10 @@ impl Storage for Store {
             }
             self.tables.put(Key::new(Kind::EntryKeys).number(last), bytes);
         }
+    }
+
+    fn forget_vote(&mut self, id: &InstanceId) {
+        self.pages.remove(&mut self.tables, id);
     }
 
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)> {

@@ -124,6 +124,15 @@ impl Pages {
         &mut page.cells[rank]
     }
 
+    /// Removes the instance's cell.
+    pub(super) fn remove(&mut self, tables: &mut Tables, id: &InstanceId) {
+        self.cell_mut(tables, id);
+        let page = &mut self.cache[self.last].2;
+        let (bit, rank) = page.locate(id.sequence);
+        page.present &= !bit;
+        page.cells.remove(rank);
+    }
+
     /// Hands the changed pages to the next commit, and trims a cache of more than `limit`.
     pub(super) fn write(&mut self, tables: &mut Tables, limit: usize) {
         for place in self.dirty.drain(..) {
@@ -134,7 +143,11 @@ impl Pages {
                 (true, false) => tables.delete(key.clone().with_kind(Kind::Undecided)),
                 _ => {}
             }
-            tables.put(key, page.encode());
+            if page.present == 0 {
+                tables.delete(key)
+            } else {
+                tables.put(key, page.encode())
+            }
             page.is_dirty = false;
         }
         if self.cache.len() > limit {

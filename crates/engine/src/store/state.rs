@@ -61,7 +61,7 @@ impl Archive {
 pub(crate) struct Store {
     pub(crate) tables: Tables,
     pub(crate) totals: Totals,
-    pages: Pages,
+    pub(super) pages: Pages,
     history: history::Pending,
     config: Arc<Config>,
 }

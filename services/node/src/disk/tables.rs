@@ -68,7 +68,14 @@ impl Tables {
                 .with_kv_separation((place == BATCHES).then(KvSeparationOptions::default));
             database.keyspace(name, || options).map_err(explain)
         });
-        let spaces = spaces.collect::<Result<_, _>>()?;
+        let spaces: Vec<Keyspace> = spaces.collect::<Result<_, _>>()?;
+        // A missing file of large values is an error to fjall, but not a missing folder of them.
+        let version = spaces[BATCHES].tree.current_version();
+        let needs_blobs =
+            version.iter_tables().any(|table| table.referenced_blob_bytes().ok() != Some(0));
+        if needs_blobs && spaces[BATCHES].blob_file_count() == 0 {
+            return Err(damaged("its folder of batches is missing from \"store\""));
+        }
         Ok(Self { database, spaces, path: path.to_owned() })
     }
 

@@ -1,0 +1,120 @@
+//! Clients that propose and submit, and that retry, move on and hang up.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use asymbft_engine::{Caller, Proposal};
+use asymbft_log::Entry;
+use asymbft_trust::{NodeId, NodeSet};
+use bytes::Bytes;
+use rand::prelude::*;
+
+use crate::plan::{self, Plan};
+use crate::{Dice, Time};
+
+#[derive(Clone, Debug)]
+pub(crate) enum Request {
+    /// `is_owed` says that a guild must decide it: the whole guild proposes, or the topic is open.
+    Propose { proposal: Proposal, is_owed: bool },
+    /// An entry with an id is tried until it is answered, and one without only once.
+    Submit { entry: Entry, has_id: bool },
+}
+
+/// Requests of one kind for one machine, made as one call or on one stream.
+#[derive(Clone, Debug)]
+pub(crate) struct Errand {
+    pub(crate) machine: usize,
+    pub(crate) requests: Vec<Request>,
+    pub(crate) is_stream: bool,
+}
+
+/// An errand under way.
+pub(crate) struct Session {
+    pub(crate) machine: usize,
+    /// What a stream has yet to hand over.
+    pub(crate) unsent: VecDeque<Request>,
+    /// The chunk that the engine has not taken.
+    pub(crate) untaken: Vec<Request>,
+    /// In the order of their making.
+    pub(crate) unanswered: VecDeque<Request>,
+}
+
+impl Session {
+    pub(crate) fn requests(&self) -> impl Iterator<Item = &Request> {
+        self.unanswered.iter().chain(&self.untaken).chain(&self.unsent)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Clients {
+    pub(crate) sessions: BTreeMap<Caller, Session>,
+    /// Errands that wait for their time, by a number of their own.
+    pub(crate) waiting: BTreeMap<u64, Errand>,
+}
+
+impl Clients {
+    /// Whether a machine, which `is_covered` picks, has yet to answer what it owes.
+    pub(crate) fn first_owed(
+        &self,
+        is_covered: impl Fn(usize, &Request) -> bool,
+    ) -> Option<(usize, &Request)> {
+        let open =
+            self.sessions.values().flat_map(|s| s.requests().map(|request| (s.machine, request)));
+        let waiting = self.waiting.values().flat_map(|e| e.requests.iter().map(|r| (e.machine, r)));
+        let is_owed =
+            |request: &Request| !matches!(request, Request::Propose { is_owed: false, .. });
+        open.chain(waiting)
+            .find(|&(machine, request)| is_owed(request) && is_covered(machine, request))
+    }
+}
+
+/// The errands of a run, each with its time. Machines have the numbers of their nodes, and no
+/// two series have an entry in common.
+pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time, Errand)> {
+    let (nodes, mut errands) = (plan.nodes(), Vec::new());
+    let some = |dice: &mut Dice| nodes.iter().sample(dice, 2).into_iter().collect::<NodeSet>();
+    let mut proposals = vec![Vec::new(); nodes.len()];
+    let sequences = |dice: &mut Dice| {
+        let drawn = (0..dice.random_range(0..9)).map(|_| plan::sequence(dice));
+        drawn.collect::<std::collections::BTreeSet<_>>()
+    };
+    let ids = sequences(dice)
+        .into_iter()
+        .map(plan::open)
+        .chain(sequences(dice).into_iter().map(plan::vote));
+    for id in ids {
+        let is_owed = id.topic.is_open() || dice.random_ratio(3, 4);
+        let proposers = if id.topic.is_open() || !is_owed { some(dice) } else { nodes };
+        let odds = *[0.0, 0.5, 1.0].choose(dice).unwrap_or(&0.5);
+        for node in proposers.iter() {
+            let proposal = (id.clone(), dice.random_bool(odds));
+            proposals[node.index()].push(Request::Propose { proposal, is_owed });
+        }
+    }
+    let mut add = |node: NodeId, requests: Vec<Request>, dice: &mut Dice| {
+        let is_stream = requests.len() > 1 || dice.random();
+        let time = dice.random_range(0..plan.healing + 300);
+        errands.push((time, Errand { machine: node.index(), requests, is_stream }));
+    };
+    for (node, mut requests) in nodes.iter().zip(proposals) {
+        requests.shuffle(dice);
+        while !requests.is_empty() {
+            let rest = requests.len().saturating_sub(dice.random_range(1..5));
+            add(node, requests.split_off(rest), dice);
+        }
+    }
+    for errand in 0..dice.random_range(0..6) {
+        let has_id = dice.random_ratio(3, 4);
+        let requests = (0..dice.random_range(1..6)).filter_map(|index| {
+            let payload = Bytes::from(format!("entry {series}.{errand}.{index}"));
+            let id = if has_id { payload.slice(6..) } else { Bytes::new() };
+            Some(Request::Submit { entry: Entry::new(id, payload).ok()?, has_id })
+        });
+        let requests = requests.collect();
+        nodes
+            .iter()
+            .choose(dice)
+            .into_iter()
+            .for_each(|node| add(node, Vec::clone(&requests), dice));
+    }
+    errands
+}

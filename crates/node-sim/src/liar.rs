@@ -1,0 +1,147 @@
+//! What faulty members make of the frames that their engines write.
+
+use asymbft_coin::Share;
+use asymbft_consensus::{Bits, InstanceId, Message, Round};
+use asymbft_engine::wire::{self, Record, Resync, Writer};
+use asymbft_log::{BatchHash, Entry, Message as LogMessage, Slot};
+use asymbft_trust::NodeId;
+use bytes::Bytes;
+use rand::prelude::*;
+
+use crate::Dice;
+use crate::plan::{self, Lie};
+
+/// Lies on one link.
+pub(crate) struct Liar<'a> {
+    pub(crate) lies: &'a [Lie],
+    pub(crate) from: NodeId,
+    pub(crate) to: NodeId,
+    /// Whether it may still make up work.
+    pub(crate) is_restless: bool,
+    pub(crate) dice: &'a mut Dice,
+}
+
+impl Liar<'_> {
+    pub(crate) fn rewrite(&mut self, frame: &[u8]) -> Vec<Bytes> {
+        let mut writer = Writer::default();
+        wire::read(frame, |record| match record {
+            _ if self.tells(Lie::Withhold, 3) => {}
+            Record::Consensus(id, message) => writer.consensus(id, &self.vote(message)),
+            Record::Log(message) => writer.log(&self.log(message)),
+            Record::Resync(step) => self.resync(step, &mut writer),
+        });
+        if self.is_restless && self.tells(Lie::Flood, 12) {
+            self.flood(&mut writer);
+        }
+        let mut frames = writer.finish();
+        if self.is_restless && self.tells(Lie::Garbage, 10) {
+            let mut garbage = frame.to_vec();
+            garbage.choose_mut(self.dice).into_iter().for_each(|byte| *byte ^= 0x21);
+            garbage.truncate(self.dice.random_range(0..2 * frame.len()));
+            frames.push(garbage.into());
+        }
+        frames
+    }
+
+    fn tells(&mut self, lie: Lie, once_in: u32) -> bool {
+        self.lies.contains(&lie) && self.dice.random_ratio(1, once_in)
+    }
+
+    /// Every other peer hears the opposite.
+    fn is_two_faced(&self) -> bool {
+        self.lies.contains(&Lie::Equivocate) && self.to.index().is_multiple_of(2)
+    }
+
+    fn vote(&mut self, message: Message) -> Message {
+        let other = |bits: Bits| Bits::only(!bits.single().unwrap_or_default());
+        match message {
+            _ if !self.is_two_faced() => message,
+            Message::Value(round, bit) => Message::Value(round, !bit),
+            Message::Aux(round, bits) => Message::Aux(round, other(bits)),
+            Message::Coin(round, bits, share) => Message::Coin(round, other(bits), share),
+            Message::Decide(bit) => Message::Decide(!bit),
+            Message::Ask => Message::Ask,
+        }
+    }
+
+    fn log(&mut self, message: LogMessage) -> LogMessage {
+        let is_forged = |slot: Slot| self.is_two_faced() && slot.lane == self.from;
+        match message {
+            LogMessage::Batch(slot, _) if is_forged(slot) => LogMessage::Batch(slot, forged(slot)),
+            LogMessage::Echo(slot, _) if is_forged(slot) => {
+                LogMessage::Echo(slot, BatchHash::of(&forged(slot)))
+            }
+            LogMessage::Ready(slot, _) if is_forged(slot) => {
+                LogMessage::Ready(slot, BatchHash::of(&forged(slot)))
+            }
+            LogMessage::Body(slot, _) if self.tells(Lie::Resync, 2) => match self.dice.random() {
+                true => LogMessage::Gone(slot),
+                false => LogMessage::Body(slot, forged(slot)),
+            },
+            LogMessage::Epoch(epoch) if self.tells(Lie::Resync, 3) => {
+                LogMessage::Epoch(self.number(epoch))
+            }
+            message => message,
+        }
+    }
+
+    fn resync(&mut self, step: Resync, writer: &mut Writer) {
+        if !self.tells(Lie::Resync, 2) {
+            return writer.resync(&step);
+        }
+        let step = match step {
+            Resync::Offer(decisions, progress) => Resync::Offer(self.number(decisions), progress),
+            Resync::Pull(from) => Resync::Pull(self.number(from)),
+            Resync::Decided(id, bit) => Resync::Decided(id, !bit),
+            Resync::Pulled(next) => {
+                writer.resync(&Resync::Decided(self.instance(), self.dice.random()));
+                Resync::Pulled(if self.is_restless { self.number(next) } else { next })
+            }
+            Resync::Window(id) if self.is_restless => {
+                Resync::Window(InstanceId::new(id.topic, self.number(id.sequence) / 2))
+            }
+            Resync::MoreUndecided | Resync::GoOn => Resync::Full(self.dice.random()),
+            step => step,
+        };
+        writer.resync(&step);
+    }
+
+    fn flood(&mut self, writer: &mut Writer) {
+        for _ in 0..self.dice.random_range(1..16) {
+            let (id, bit) = (self.instance(), self.dice.random());
+            let round = Round::new(self.dice.random_range(0..12)).unwrap_or_default();
+            let slot = Slot { lane: self.to, number: self.dice.random_range(0..4) };
+            match self.dice.random_range(0..8) {
+                0 => writer.consensus(&id, &Message::Value(round, bit)),
+                1 => writer.consensus(&id, &Message::Coin(round, Bits::BOTH, Share::new(&[0; 33]))),
+                2 => writer.consensus(&id, &Message::Decide(bit)),
+                3 => writer.consensus(&id, &Message::Ask),
+                4 => {
+                    writer.log(&if bit { LogMessage::Want(slot) } else { LogMessage::Fetch(slot) })
+                }
+                5 => writer.resync(&if bit { Resync::Pull(0) } else { Resync::GoOn }),
+                _ => {
+                    let id = plan::instance("flood", self.dice.random_range(0..1000));
+                    writer.consensus(&id, &Message::Value(Round::FIRST, bit));
+                }
+            }
+        }
+    }
+
+    fn instance(&mut self) -> InstanceId {
+        let topic = ["default", "votes", "log/epochs"].choose(self.dice).unwrap_or(&"votes");
+        let sequence = plan::sequence(self.dice);
+        plan::instance(topic, self.number(sequence))
+    }
+
+    /// A number near the true one, or at an end of the range.
+    fn number(&mut self, truth: u64) -> u64 {
+        let numbers = [0, truth, truth, truth.saturating_add(3), truth / 2, u64::MAX];
+        numbers.choose(self.dice).copied().unwrap_or(truth)
+    }
+}
+
+fn forged(slot: Slot) -> Bytes {
+    let entry = Entry::new(Bytes::new(), format!("forged {}", slot.number).into());
+    Entry::pack(entry.ok().as_slice())
+}

@@ -1,0 +1,35 @@
+//! A seeded, hostile simulator for whole asymbft nodes.
+//!
+//! It runs the production [`Engine`](asymbft_engine::Engine) and frame codec on one thread, with
+//! simulated disks, links, clients and dealer. A seed picks the trust, the limits and every fault,
+//! so the same seed gives the same run. Faults come first; then all heals, and the guild must finish.
+//!
+//! ```
+//! use asymbft_node_sim::{Setup, Simulator};
+//!
+//! let mut simulator = Simulator::new(Setup::default());
+//! let report = simulator.run(7);
+//! assert_eq!(report.violations, []);
+//! assert_eq!(report, simulator.run(7));
+//! ```
+
+mod clients;
+mod dealer;
+mod disk;
+mod liar;
+mod link;
+mod plan;
+mod process;
+mod referee;
+mod report;
+mod simulator;
+mod world;
+
+pub use plan::Setup;
+pub use report::{Promise, Report, Summary, Violation};
+pub use simulator::Simulator;
+
+/// The one source of chance. Its stream is the same on every platform.
+type Dice = rand_chacha::ChaCha8Rng;
+/// Simulated milliseconds since the start of a run.
+type Time = u64;

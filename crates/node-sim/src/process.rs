@@ -1,0 +1,96 @@
+//! One data directory, and the process that has it.
+
+use std::sync::Arc;
+
+use asymbft_consensus::{InstanceId, Round};
+use asymbft_engine::{
+    Archive, Batch, Durable, Effects, Engine, Event, Explanation, Hello, LinkId, MemoryDisk, Origin,
+};
+use asymbft_trust::NodeId;
+
+use crate::Time;
+use crate::disk::FaultyDisk;
+
+/// All that a backup holds.
+#[derive(Clone, Default)]
+pub(crate) struct Backup {
+    pub(crate) origin: Origin,
+    pub(crate) disk: MemoryDisk,
+    pub(crate) timeline: Vec<u64>,
+}
+
+/// Where a node runs. A faulty member may have two of these.
+pub(crate) struct Machine {
+    pub(crate) node: NodeId,
+    pub(crate) origin: Origin,
+    pub(crate) disk: Arc<FaultyDisk>,
+    /// The number of each commit that the disk has. No two commits of a run have the same.
+    pub(crate) timeline: Vec<u64>,
+    pub(crate) backups: Vec<Backup>,
+    pub(crate) process: Option<Process>,
+}
+
+impl Machine {
+    pub(crate) fn new(node: NodeId, Backup { origin, disk, timeline }: Backup) -> Self {
+        let disk = Arc::new(FaultyDisk { sound: Arc::new(disk), ..FaultyDisk::default() });
+        Self { node, origin, disk, timeline, backups: Vec::new(), process: None }
+    }
+
+    pub(crate) fn back_up(&self) -> Backup {
+        let disk = MemoryDisk::clone(&self.disk.sound);
+        Backup { origin: self.origin.clone(), disk, timeline: self.timeline.clone() }
+    }
+
+    pub(crate) fn archive(&self) -> Archive {
+        Archive::new(self.disk.sound.clone())
+    }
+}
+
+/// A step whose writes are on their way to the disk.
+pub(crate) struct Syncing {
+    pub(crate) writes: Batch,
+    pub(crate) effects: Effects,
+    pub(crate) explained: Vec<(InstanceId, Explanation)>,
+    /// The links whose frames the step took, each with the sender's commit that they followed.
+    pub(crate) heard: Vec<(LinkId, u64)>,
+}
+
+pub(crate) struct Process {
+    pub(crate) engine: Engine,
+    pub(crate) started: Time,
+    /// As of the last sync. There is none before the first.
+    pub(crate) hello: Option<Hello>,
+    pub(crate) durable: Durable,
+    pub(crate) inbox: Vec<Event>,
+    pub(crate) heard: Vec<(LinkId, u64)>,
+    /// `GetDecision` calls.
+    pub(crate) questions: Vec<InstanceId>,
+    pub(crate) syncing: Option<Syncing>,
+    /// When its next step is due.
+    pub(crate) wakes: Option<Time>,
+    /// Whether its next sync is its last.
+    pub(crate) is_doomed: bool,
+    /// By peer, until when that is not read.
+    pub(crate) pauses: Vec<Time>,
+    /// Shares that are fetched once the dealer is there.
+    pub(crate) needs: Vec<(InstanceId, Round)>,
+}
+
+impl Process {
+    pub(crate) fn new(engine: Engine, started: Time, nodes: usize) -> Self {
+        Self {
+            engine,
+            started,
+            hello: None,
+            durable: Durable::default(),
+            inbox: Vec::new(),
+            heard: Vec::new(),
+            questions: Vec::new(),
+            syncing: None,
+            wakes: None,
+            is_doomed: false,
+            pauses: vec![0; nodes],
+            needs: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! Checks each promise, for exactly the nodes that it covers, from what leaves correct nodes.
+
+mod findings;
+mod memory;
+mod told;
+mod words;
+
+pub(crate) use self::findings::Findings;
+pub(crate) use self::memory::Memories;
+pub(crate) use self::told::Told;
+pub(crate) use self::words::Words;

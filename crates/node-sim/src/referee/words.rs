@@ -1,0 +1,110 @@
+//! What correct nodes have sent, read from their frames.
+
+use asymbft_consensus::{InstanceId, Message, Round};
+use asymbft_engine::wire::{self, Record, Resync};
+use asymbft_log::{BatchHash, Message as LogMessage, Slot};
+use asymbft_trust::{NodeId, NodeSet};
+use foldhash::HashMap;
+
+use super::findings::{Findings, show};
+use crate::report::Promise;
+
+/// Something of which a correct node says only one version in an instance.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Claim {
+    Mark,
+    /// That it has delivered one bit alone.
+    Alone(Round),
+    Decide,
+}
+
+#[derive(Default)]
+pub(crate) struct Words {
+    bits: HashMap<(NodeId, InstanceId, Claim), bool>,
+    /// With whether it is a `READY`. An owner's batch counts as its `ECHO`.
+    hashes: HashMap<(NodeId, Slot, bool), BatchHash>,
+    /// Who has sent each bit in round 0.
+    values: HashMap<(InstanceId, bool), NodeSet>,
+}
+
+impl Words {
+    /// Takes a frame from a correct node.
+    pub(crate) fn hear(
+        &mut self,
+        from: NodeId,
+        to: NodeId,
+        frame: &[u8],
+        findings: &mut Findings<'_>,
+    ) {
+        let is_to_early_build = findings.plan.early_builds.contains(to);
+        let outcome = wire::read(frame, |record| {
+            let contradiction = match &record {
+                Record::Consensus(id, message) => self.vote(from, id, message),
+                Record::Log(message) => self.log(from, message),
+                Record::Resync(Resync::Decided(id, bit)) => {
+                    self.claim(from, id, Claim::Decide, *bit)
+                }
+                Record::Resync(Resync::Commit(_) | Resync::Window(_) | Resync::Full(_)) => {
+                    if is_to_early_build {
+                        findings.add(
+                            Promise::NoFalseBlame,
+                            from,
+                            "sent an early build a new record",
+                        );
+                    }
+                    None
+                }
+                Record::Resync(step) => {
+                    let (pulls, more) = (matches!(step, Resync::Pull(1..)), *step == Resync::GoOn);
+                    findings.report.count("further pages of history", pulls.into());
+                    findings.report.count("further pages of undecided votes", more.into());
+                    None
+                }
+            };
+            if let Some(about) = contradiction {
+                findings.add(Promise::Consistency, from, &format!("contradicted its {about}"));
+            }
+        });
+        if outcome.is_none() {
+            findings.add(Promise::NoFalseBlame, from, "sent a malformed frame");
+        }
+    }
+
+    /// Notes a `VALUE` of round 0 that was due to leave, whether or not a link was up.
+    pub(crate) fn note_value(&mut self, from: NodeId, id: &InstanceId, bit: bool) {
+        self.values.entry((id.clone(), bit)).or_default().insert(from);
+    }
+
+    /// The nodes that have sent this bit in round 0.
+    pub(crate) fn senders(&self, id: &InstanceId, bit: bool) -> NodeSet {
+        self.values.get(&(id.clone(), bit)).copied().unwrap_or_default()
+    }
+
+    fn vote(&mut self, from: NodeId, id: &InstanceId, message: &Message) -> Option<String> {
+        match *message {
+            Message::Value(Round::MARKED, bit) => self.claim(from, id, Claim::Mark, bit),
+            Message::Aux(round, bits) | Message::Coin(round, bits, _) => {
+                self.claim(from, id, Claim::Alone(round), bits.single()?)
+            }
+            Message::Decide(bit) => self.claim(from, id, Claim::Decide, bit),
+            Message::Value(..) | Message::Ask => None,
+        }
+    }
+
+    fn claim(&mut self, from: NodeId, id: &InstanceId, claim: Claim, bit: bool) -> Option<String> {
+        let first = *self.bits.entry((from, id.clone(), claim)).or_insert(bit);
+        (first != bit).then(|| format!("{claim:?} in {}", show(id)))
+    }
+
+    fn log(&mut self, from: NodeId, message: &LogMessage) -> Option<String> {
+        let (slot, is_ready, hash) = match *message {
+            LogMessage::Batch(slot, ref batch) => (slot, false, BatchHash::of(batch)),
+            LogMessage::Echo(slot, hash) => (slot, false, hash),
+            LogMessage::Ready(slot, hash) => (slot, true, hash),
+            _ => return None,
+        };
+        let first = *self.hashes.entry((from, slot, is_ready)).or_insert(hash);
+        (first != hash)
+            .then(|| format!("word on batch {} of lane {}", slot.number, slot.lane.index()))
+    }
+}

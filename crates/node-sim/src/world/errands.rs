@@ -1,0 +1,161 @@
+//! What clients do, and what they make of their answers.
+
+use asymbft_engine::{Answer, Caller, Effects, Event, Refused, Work};
+use rand::prelude::*;
+
+use super::state::{Action, World};
+use crate::Time;
+use crate::clients::{Errand, Request, Session};
+use crate::report::Promise;
+
+/// The longest that a client waits before it hangs up, and before it tries again.
+const PATIENCE: Time = 6000;
+const RETRY: Time = 800;
+
+impl World<'_> {
+    pub(super) fn put_off(&mut self, time: Time, errand: Errand) {
+        let number = self.next_serial();
+        self.clients.waiting.insert(number, errand);
+        self.at(time, Action::Errand(number));
+    }
+
+    pub(super) fn begin_errand(&mut self, number: u64) {
+        let Some(Errand { machine, requests, is_stream }) = self.clients.waiting.remove(&number)
+        else {
+            return;
+        };
+        let (caller, pid) = (Caller(number), self.pid(machine));
+        let is_proposal = matches!(requests.first(), Some(Request::Propose { .. }));
+        let (unsent, untaken, unanswered) = (requests.into(), Vec::new(), [].into());
+        self.clients.sessions.insert(caller, Session { machine, unsent, untaken, unanswered });
+        if self.process(pid).is_none() {
+            return self.end_session(caller);
+        }
+        // A proposer must give up at some point, or callers could fill nodes with different votes.
+        if is_proposal || (!self.is_healed() && self.dice.random()) {
+            self.within(PATIENCE, Action::HangUp(caller));
+        }
+        self.hand_over(caller, is_stream);
+    }
+
+    /// Gives the engine a call, or a stream's next chunk.
+    fn hand_over(&mut self, caller: Caller, is_stream: bool) {
+        let Some(session) = self.clients.sessions.get_mut(&caller) else { return };
+        let (machine, most) = (session.machine, self.dice.random_range(1..4));
+        let requests: Vec<_> = session.unsent.drain(..session.unsent.len().min(most)).collect();
+        match is_stream {
+            true => session.untaken.extend(requests.clone()),
+            false => session.unanswered.extend(requests.clone()),
+        }
+        let (node, mut proposals, mut entries) =
+            (self.machines[machine].node, Vec::new(), Vec::new());
+        for request in requests {
+            match request {
+                // A first proposal stands, so a later one may be anything.
+                Request::Propose { proposal: (id, bit), .. }
+                    if self.words.senders(&id, bit).contains(node) =>
+                {
+                    proposals.push((id, self.dice.random()))
+                }
+                Request::Propose { proposal: (id, bit), .. } => {
+                    self.told.propose(node, &id, bit);
+                    proposals.push((id, bit));
+                }
+                Request::Submit { entry, .. } => {
+                    self.told.submit(node, entry.payload());
+                    entries.push(entry);
+                }
+            }
+        }
+        let proposals = work(proposals, is_stream).map(|work| Event::Propose(caller, work));
+        let entries = work(entries, is_stream).map(|work| Event::Submit(caller, work));
+        proposals.or(entries).into_iter().for_each(|event| self.post(self.pid(machine), event));
+    }
+
+    pub(super) fn chunk_taken(&mut self, caller: Caller) {
+        if let Some(session) = self.clients.sessions.get_mut(&caller) {
+            session.unanswered.extend(session.untaken.drain(..));
+            self.hand_over(caller, true);
+        }
+    }
+
+    /// Ends a call or stream. What is safe to retry is tried again, an entry perhaps elsewhere.
+    pub(super) fn end_session(&mut self, caller: Caller) {
+        let Some(session) = self.clients.sessions.remove(&caller) else { return };
+        self.post(self.pid(session.machine), Event::HungUp(caller));
+        let is_retried = |request: &&Request| match **request {
+            Request::Propose { is_owed, .. } => is_owed,
+            Request::Submit { has_id, .. } => has_id,
+        };
+        let requests: Vec<_> = session.requests().filter(is_retried).cloned().collect();
+        let machine = match requests.first() {
+            None => return,
+            Some(Request::Propose { .. }) => session.machine,
+            Some(Request::Submit { .. }) => self.dice.random_range(0..self.plan.nodes().len()),
+        };
+        self.count("retries");
+        let (is_stream, delay) =
+            (requests.len() > 1 || self.dice.random(), self.dice.random_range(1..RETRY));
+        self.put_off(self.now + delay, Errand { machine, requests, is_stream });
+    }
+
+    /// Passes a step's answers to their callers. A refusal ends a stream.
+    pub(super) fn answer(&mut self, machine: usize, effects: &Effects) {
+        let (node, archive) = (self.machines[machine].node, self.machines[machine].archive());
+        let is_correct = self.plan.correct().contains(node);
+        for Answer { caller, outcome, .. } in &effects.decisions {
+            let Some(session) = self.clients.sessions.get_mut(caller) else { continue };
+            let Ok(decided) = outcome else {
+                self.refused(*caller);
+                continue;
+            };
+            match session.unanswered.iter().position(|request| proposes(request, &decided.id)) {
+                Some(place) => _ = session.unanswered.remove(place),
+                None => self.findings.add(Promise::Answers, node, "answered what was not asked"),
+            }
+            if is_correct {
+                self.told.decision(node, decided, &archive, &mut self.findings);
+            }
+        }
+        for Answer { caller, outcome, .. } in &effects.positions {
+            let Some(session) = self.clients.sessions.get_mut(caller) else { continue };
+            let Some(Request::Submit { entry, has_id }) = session.unanswered.front().cloned()
+            else {
+                self.findings.add(Promise::Answers, node, "answered what was not asked");
+                continue;
+            };
+            match *outcome {
+                Ok(position) if is_correct => {
+                    session.unanswered.pop_front();
+                    self.told.receipt(node, position, entry.payload(), &mut self.findings);
+                }
+                Ok(_) => _ = session.unanswered.pop_front(),
+                Err(refused) => {
+                    if refused == Refused::Rejoining {
+                        self.findings.add(Promise::Answers, node, "lost an entry");
+                    } else if !has_id && is_correct {
+                        self.told.refuse(entry.payload());
+                    }
+                    self.refused(*caller);
+                }
+            }
+        }
+        self.clients.sessions.retain(|_, session| session.requests().next().is_some());
+    }
+
+    fn refused(&mut self, caller: Caller) {
+        self.count("refused requests");
+        self.end_session(caller);
+    }
+}
+
+fn proposes(request: &Request, instance: &asymbft_consensus::InstanceId) -> bool {
+    matches!(request, Request::Propose { proposal: (id, _), .. } if id == instance)
+}
+
+fn work<R>(mut requests: Vec<R>, is_stream: bool) -> Option<Work<R>> {
+    match is_stream && !requests.is_empty() {
+        true => Some(Work::Chunk(requests)),
+        false => requests.pop().map(Work::Call),
+    }
+}

@@ -1,0 +1,125 @@
+//! The faults of a run, and their healing.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use asymbft_engine::Origin;
+use rand::prelude::*;
+
+use super::state::{Action, World};
+use crate::Time;
+use crate::clients::{Errand, errands};
+use crate::plan::{self, Trouble};
+use crate::process::{Backup, Machine};
+
+/// The longest that one stall, quota or absence of the dealer lasts.
+const SPELL: Time = 4000;
+
+impl World<'_> {
+    pub(super) fn make_trouble(&mut self) {
+        if self.is_healed() {
+            return;
+        }
+        self.within(500, Action::Trouble);
+        let index = self.dice.random_range(0..self.machines.len());
+        let link = self.live_links().choose(&mut self.dice).copied();
+        let faulty =
+            self.plan.standing.faulty.iter().choose(&mut self.dice).map(|node| node.index());
+        let topic = if self.dice.random() { plan::open } else { plan::vote };
+        let question = topic(plan::sequence(&mut self.dice));
+        self.machines[index].process.iter_mut().for_each(|p| p.questions.push(question.clone()));
+        match (self.plan.troubles.choose(&mut self.dice), link, faulty) {
+            (Some(Trouble::Break), Some(link), _) => {
+                self.count("broken links");
+                self.sever(link, true);
+            }
+            (Some(Trouble::Stall), Some(link), _) => {
+                let until = (self.now + self.dice.random_range(0..SPELL)).min(self.plan.healing);
+                self.links[link.0 as usize].ends[self.dice.random_range(0..2)].stalled_until =
+                    until;
+                self.count("stalled links");
+            }
+            (Some(Trouble::Crash), ..) => self.crash(index),
+            (Some(Trouble::TornSync), ..) => {
+                self.machines[index].process.iter_mut().for_each(|process| process.is_doomed = true)
+            }
+            (Some(Trouble::BadRead), ..) => {
+                self.machines[index].disk.next_read_fails.store(true, Relaxed)
+            }
+            (Some(Trouble::Quota), ..) => {
+                self.machines[index].disk.is_over_quota.store(true, Relaxed);
+                self.within(SPELL, Action::EndQuota(index));
+                self.count("full disks");
+            }
+            (Some(Trouble::DealerAway), ..) if self.dealer.is_up => {
+                self.dealer.is_up = false;
+                (0..self.machines.len())
+                    .for_each(|index| self.within(400, Action::Ping(self.pid(index))));
+                self.within(SPELL, Action::DealerReturns);
+                self.count("absences of the dealer");
+            }
+            (Some(Trouble::Twin), _, Some(index)) => self.double(index),
+            (Some(Trouble::Restore), _, Some(index)) => self.restore(index),
+            _ => {}
+        }
+    }
+
+    /// Starts a copy of a faulty member, with clients of its own.
+    pub(super) fn double(&mut self, index: usize) {
+        let (node, twin) = (self.machines[index].node, self.machines.len());
+        if self.machines.iter().filter(|machine| machine.node == node).count() > 1 {
+            return;
+        }
+        self.machines.push(Machine::new(node, self.machines[index].back_up()));
+        self.count("twins");
+        self.start(twin);
+        for (time, errand) in errands(self.plan, twin, &mut self.dice) {
+            if errand.machine == index {
+                self.put_off(time, Errand { machine: twin, ..errand });
+            }
+        }
+    }
+
+    fn restore(&mut self, index: usize) {
+        let backup = self.machines[index].back_up();
+        self.machines[index].backups.push(backup);
+        if self.dice.random_ratio(1, 3) {
+            return;
+        }
+        self.crash(index);
+        let data_id = self.next_serial().to_be_bytes().to_vec();
+        let Machine { node, backups, .. } = &mut self.machines[index];
+        let (node, backups) = (*node, std::mem::take(backups));
+        let empty = Backup {
+            origin: Origin { data_id: data_id.clone(), ..Origin::default() },
+            ..Backup::default()
+        };
+        let chosen = backups.choose(&mut self.dice).filter(|_| self.dice.random_ratio(3, 4));
+        let mut backup = chosen.cloned().unwrap_or(empty);
+        if self.dice.random() {
+            backup.origin = Origin {
+                data_id,
+                rejoined: true,
+                rejoin_time: self.now,
+                is_rejoining: true,
+                run: 0,
+            };
+            self.count("rejoins");
+        }
+        self.machines[index] = Machine { backups, ..Machine::new(node, backup) };
+    }
+
+    pub(super) fn heal(&mut self) {
+        self.dealer.is_up = true;
+        for index in 0..self.machines.len() {
+            let machine = &mut self.machines[index];
+            machine.disk.is_over_quota.store(false, Relaxed);
+            machine.disk.next_read_fails.store(false, Relaxed);
+            machine.process.iter_mut().for_each(|process| process.is_doomed = false);
+            if self.plan.faulty_stop && self.plan.standing.faulty.contains(machine.node) {
+                self.crash(index);
+            } else {
+                self.start(index);
+            }
+        }
+    }
+}
