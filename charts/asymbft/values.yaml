@@ -6,12 +6,15 @@ image:
 imagePullSecrets: []
 fullnameOverride: ""
 
-# Changing the id, the coin, the nodes or their trust makes a new cluster, which refuses old volumes.
+# Changing any of these, the nodes or their trust makes a new cluster, which refuses old volumes.
 cluster:
   # 16 or more random characters. Empty is generated once.
   id: ""
   # "fast" or "always".
   coin: fast
+  # 1 or 2. Unset, a release keeps the one that it began with. A new release begins with 2, or with 1
+  # if it gives its own id.
+  protocol: null
 # node-0, node-1 and so on, unless `nodes` gives names.
 nodeCount: 4
 nodes: []

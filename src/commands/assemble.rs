@@ -5,12 +5,11 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use asymbft_common::cluster::{Cluster, DEALER, parse_schedule, split_address};
+use asymbft_common::cluster::{Cluster, DEALER, split_address};
 use asymbft_common::files::write_public;
-use asymbft_consensus::Schedule;
 use serde_json::json;
 
-use super::init::TrustFile;
+use super::init::{Rules, TrustFile};
 use crate::exit::Answer;
 use crate::folder::Card;
 use crate::output::{Output, shell_word};
@@ -27,9 +26,8 @@ pub(crate) struct Args {
     /// The cluster file to write
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// "fast" uses the dealer's coin from round 2 on, and "always" in every round
-    #[arg(long, default_value = "fast", value_parser = parse_schedule)]
-    coin: Schedule,
+    #[command(flatten)]
+    rules: Rules,
     /// Succeed, and change nothing, if the cluster file exists already
     #[arg(long)]
     keep: bool,
@@ -67,7 +65,8 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
     {
         bail!("{name} is missing; pass its member.toml too");
     }
-    let text = Cluster::compose(&file.text, args.coin, &dealer, &members)?;
+    let Rules { coin, protocol } = args.rules;
+    let text = Cluster::compose_for(protocol, &file.text, coin, &dealer, &members)?;
     let digest = hex::encode(Cluster::parse(&text)?.digest.0);
     write_public(&args.out, &text)?;
     output.result(

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use asymbft_client::{Client, RoundSummary};
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 use console::style;
 use futures_util::future::try_join_all;
@@ -14,7 +14,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
-use super::init::{PORTS_PER_MEMBER, TrustFile, create};
+use super::init::{PORTS_PER_MEMBER, Rules, TrustFile, create};
 use crate::exit::Answer;
 use crate::launcher::Launcher;
 use crate::output::Output;
@@ -71,7 +71,8 @@ async fn tour(
     let mut demo = Demo { trust: &file.trust, clients: Vec::new(), output };
     demo.show_trust()?;
     let nodes = file.trust.nodes().len();
-    create(file, folder, free_ports(PORTS_PER_MEMBER * (nodes as u16 + 1))?, Schedule::Always)?;
+    let rules = Rules { coin: Schedule::Always, protocol: Version::Two };
+    create(file, folder, free_ports(PORTS_PER_MEMBER * (nodes as u16 + 1))?, rules)?;
     demo.heading(format_args!(
         "Starting a dealer and {nodes} node(s), each a process, with mutual TLS"
     ))?;
@@ -172,7 +173,7 @@ impl Demo<'_> {
         self.heading("A unanimous vote")?;
         let value = self.vote("unanimous", 1, self.trust.nodes(), self.trust.nodes()).await?;
         Ok(self.output.text(format_args!(
-            "  Every node decided {}. A bit that nobody proposes cannot win.",
+            "  Every node decided {}. When all begin with one bit, no round has to end.",
             style(value).green()
         ))?)
     }

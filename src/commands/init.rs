@@ -5,9 +5,9 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use asymbft_common::cluster::{Cluster, DEALER, parse_schedule};
+use asymbft_common::cluster::{Cluster, DEALER, parse_protocol, parse_schedule};
 use asymbft_common::files::{read_text, require_valid, write_public};
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_trust::Trust;
 use serde_json::json;
 
@@ -37,9 +37,20 @@ pub(crate) struct Args {
     /// The first of up to 400 ports
     #[arg(long, value_name = "P", default_value_t = 7400, value_parser = clap::value_parser!(u16).range(1..=65_136))]
     base_port: u16,
-    /// "fast" uses the dealer's coin from round 2 on, and "always" in every round
+    #[command(flatten)]
+    rules: Rules,
+}
+
+/// What a new cluster keeps for life, beside its trust.
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub(super) struct Rules {
+    /// "fast" turns to the dealer's coin only if the first rounds do not decide, and "always" uses
+    /// it in every round
     #[arg(long, default_value = "fast", value_parser = parse_schedule)]
-    coin: Schedule,
+    pub(super) coin: Schedule,
+    /// 2 decides in fewer message delays; 1 also runs on the first release
+    #[arg(long, value_name = "N", default_value = "2", value_parser = parse_protocol)]
+    pub(super) protocol: Version,
 }
 
 /// A trust file that is valid, with its text.
@@ -69,7 +80,7 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
             TrustFile::parse(format!("nodes = {names:?}"))?
         }
     };
-    let nodes = create(&file, &args.out, args.base_port, args.coin)?;
+    let nodes = create(&file, &args.out, args.base_port, args.rules)?;
     let addresses = nodes.iter().map(|node| {
         (&node.card.name, json!({ "client": node.client_address(), "http": node.http_address() }))
     });
@@ -89,7 +100,7 @@ pub(super) fn create(
     file: &TrustFile,
     out: &Path,
     base_port: u16,
-    schedule: Schedule,
+    Rules { coin, protocol }: Rules,
 ) -> Result<Vec<NewMember>> {
     let names = file.trust.names(file.trust.nodes());
     for name in ["cluster.toml", DEALER].iter().chain(&names) {
@@ -112,7 +123,7 @@ pub(super) fn create(
     let members = nodes.iter().map(|node| (node.card.name.clone(), node.card.member())).collect();
     write_public(
         &out.join("cluster.toml"),
-        &Cluster::compose(&file.text, schedule, &dealer.card.member(), &members)?,
+        &Cluster::compose_for(protocol, &file.text, coin, &dealer.card.member(), &members)?,
     )?;
     Ok(nodes)
 }

@@ -76,6 +76,7 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
         "node": status.node,
         "endpoint": endpoint,
         "version": status.version,
+        "protocol": status.protocol.max(1),
         "cluster_digest": status.cluster_digest,
         "data_id": status.data_id,
         "decisions": status.decisions,
@@ -109,8 +110,11 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
     let dealer = if status.dealer_connected { "dealer connected" } else { "DEALER AWAY" };
     let mut lines = vec![
         format!(
-            "{} at {endpoint}, version {}, cluster {:.12}",
-            status.node, status.version, status.cluster_digest
+            "{} at {endpoint}, version {}, protocol {}, cluster {:.12}",
+            status.node,
+            status.version,
+            status.protocol.max(1),
+            status.cluster_digest
         ),
         format!("  peers        {linked} of {} linked, {quorum}", status.peers.len()),
         format!("  decisions    {}, and {} undecided", status.decisions, status.undecided),

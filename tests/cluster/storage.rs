@@ -52,6 +52,7 @@ async fn a_corrupt_store_is_refused() {
         Box::new(|| fs::write(&journal, &intact[..intact.len() / 2]).unwrap()),
         Box::new(|| fs::write(&journal, vec![0; intact.len()]).unwrap()),
         Box::new(|| fs::remove_dir_all(data.join("store")).unwrap()),
+        Box::new(|| fs::remove_file(data.join("store/keyspaces/4/current")).unwrap()),
         Box::new(|| fs::remove_file(data.join("label.toml")).unwrap()),
         Box::new(|| fs::write(data.join("label.toml"), [0xff; 40]).unwrap()),
     ];
@@ -144,6 +145,7 @@ fn from_fixture(data: &str) -> Bed {
     let id =
         bed.read("cluster.toml").parse::<toml::Table>().unwrap()["id"].as_str().unwrap().to_owned();
     bed.edit("cluster.toml", &id, "fixture-of-version-1");
+    bed.edit("cluster.toml", "protocol = 2\n", "");
     bed.write("dealer/master.key", "00".repeat(32));
     copy_tree(&fixture.join(data), &bed.path("a/data"));
     bed.start("a");

@@ -8,7 +8,7 @@ import pytest
 
 from chart import CHART, example, organisation
 from control_plane import ControlPlane, Namespace
-from tools import NODES, Json, wait_for
+from tools import NODES, ROOT, Json, run, wait_for
 
 pytestmark = pytest.mark.parametrize("program", ["helm3", "helm4"])
 
@@ -60,6 +60,25 @@ def test_every_pod_is_admitted_as_restricted(
     wanted = 1 + sum(owner["spec"]["replicas"] for owner in owners)
     assert wanted == {"paper-seven": 10, "one-organisation": 3, "all-options": 8}[case]
     wait_for(f"{wanted} pods", lambda: len(namespace.get("pods")) == wanted)
+
+
+@pytest.mark.parametrize("values", ["--reset-values", "--reuse-values"])
+def test_an_upgrade_from_the_released_chart_keeps_its_cluster(
+    program: str, namespace: Namespace, values: str, tmp_path: Path
+) -> None:
+    def state() -> tuple[Json, Json, set[str]]:
+        files = namespace.get("configmaps")["demo-asymbft"]["data"]
+        return files["cluster.toml"], generated(namespace), volumes(namespace)
+
+    run("git", "-C", ROOT, "archive", "--output", tmp_path / "old.tar", "44492cf:charts/asymbft")
+    (tmp_path / "old").mkdir()
+    run("tar", "-xf", tmp_path / "old.tar", "-C", tmp_path / "old")
+    namespace.run(program, "install", "demo", tmp_path / "old", "--set=image.tag=old")
+    wait_for_nodes(namespace, "old")
+    before = state()
+    namespace.run(program, "upgrade", "demo", CHART, values, "--set=image.tag=new")
+    wait_for_nodes(namespace, "new")
+    assert state() == before
 
 
 def test_secrets_last_as_long_as_the_volumes(program: str, namespace: Namespace) -> None:

@@ -45,6 +45,20 @@ def test_a_split_vote_is_one_whole_trace_flushed_on_sigterm(
         assert {span.service for span in spans if span.name == "deal"} == {"asymbft-dealer"}
 
 
+def test_a_trace_shows_that_rule_9_ended_an_instance(
+    cluster: Cluster, collector: Collector
+) -> None:
+    # Without the dealer no round can end, so every first DECIDE comes from the marks.
+    for node in NODES:
+        cluster.spawn(node, OTEL_EXPORTER_OTLP_ENDPOINT=collector.url)
+    (decision,) = cluster.call("propose", "--node", "node-0", 1, "false")
+    cluster.stop()
+    spans = collector.trace(decision["trace_id"])
+    ended = [span for span in spans if span.attributes.get("asymbft.unanimous")]
+    assert ended and {span.name for span in ended} == {"instance"}
+    assert {span.parent for span in spans if span.name == "rule 9"} == {span.id for span in ended}
+
+
 def test_an_https_collector_is_checked_against_the_systems_roots(cluster: Cluster) -> None:
     keys = cluster.folder / "dealer"
     identity = ((keys / "tls.key").read_bytes(), (keys / "tls.crt").read_bytes())

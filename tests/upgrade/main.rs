@@ -126,6 +126,7 @@ async fn a_released_cluster_is_upgraded_one_service_at_a_time_under_load() {
 
     for (name, before) in FOUR.into_iter().zip(before) {
         assert!(Holdings::of(&bed, name).await == before, "{name} has changed what it held");
+        assert_eq!(bed.status(name).await.protocol, 1);
     }
     let again = submit_all(&bed.client("node-3"), 0..FILLED_ENTRIES).await;
     assert!(again == positions, "the ids that the release stored are forgotten");

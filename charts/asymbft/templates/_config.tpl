@@ -15,6 +15,9 @@
 {{- define "asymbft.cluster.toml" -}}
 version = 1
 id = {{ toJson .plan.id }}
+{{- if ne .plan.protocol "1" }}
+protocol = {{ .plan.protocol }}
+{{- end }}
 coin = {{ toJson .Values.cluster.coin }}
 nodes = {{ toJson .plan.nodes }}
 {{- with .Values.groups }}

@@ -1,7 +1,7 @@
 {{/*
 Checks the values and sets $.plan. It does so once, so all templates see the same random secrets.
   nodes, installed, localNodes  lists of names
-  id                            the cluster id
+  id, protocol                  the cluster's
   members                       by name: address, authority, secret, rejoin
   clients                       authority, secret
   secrets                       by name: the text of each Secret that the chart generates
@@ -81,14 +81,22 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
 {{- end }}
 {{- end }}
 
+{{/* A generated id is kept with its protocol. One that was kept without is of protocol 1. */}}
 {{- define "asymbft.plan.id" -}}
 {{- $id := .Values.cluster.id }}
+{{- $protocol := .Values.cluster.protocol }}
 {{- if not $id }}
   {{- $name := printf "%s.id" (include "asymbft.fullname" $) }}
   {{- include "asymbft.recall" (list $ $name) }}
-  {{- $id = get (merge (get .plan.secrets $name) (dict "id" (randBytes 32 | sha256sum | trunc 32))) "id" }}
+  {{- $secret := get .plan.secrets $name }}
+  {{- if not (hasKey $secret "id") }}
+    {{- $_ := set $secret "id" (randBytes 32 | sha256sum | trunc 32) }}
+    {{- $_ = set $secret "protocol" (printf "%d for %s" ($protocol | default 2 | int) (get $secret "id")) }}
+  {{- end }}
+  {{- $id = get $secret "id" }}
+  {{- $protocol = $protocol | default (get $secret "protocol" | splitList " " | first) }}
 {{- end }}
-{{- $_ := set .plan "id" $id }}
+{{- $_ := mergeOverwrite .plan (dict "id" $id "protocol" ($protocol | default 1 | int | toString)) }}
 {{- end }}
 
 {{- define "asymbft.plan.member" -}}

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use asymbft_coin::Digest;
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
 use asymbft_trust::{NodeId, Trust};
 use serde::de::DeserializeOwned;
@@ -58,7 +58,10 @@ pub struct Cluster {
     pub trust: Arc<Trust>,
     /// The coin schedule.
     pub schedule: Schedule,
-    /// Covers the id, the trust's normal form and the schedule, but no address or certificate.
+    /// The protocol.
+    pub protocol: Version,
+    /// Covers the id, the trust's normal form, the schedule and the protocol, but no address or
+    /// certificate.
     pub digest: Digest,
     /// The dealer.
     pub dealer: Member,
@@ -88,6 +91,8 @@ impl Cluster {
             "id: it is too short to be unique; use 16 or more random characters"
         );
         let schedule = parse_schedule(&take::<String>(file, "coin")?).context("coin")?;
+        let protocol = file.remove("protocol").map(|number| parse_protocol(&number.to_string()));
+        let protocol = protocol.unwrap_or(Ok(Version::One)).context("protocol")?;
         let dealer: Member = take(file, "dealer")?;
         dealer.check().context("dealer")?;
 
@@ -100,14 +105,26 @@ impl Cluster {
             bail!("{0} has no address and authority; add a table [members.{0}]", trust.name(node));
         }
         let (coin, form) = (schedule_name(schedule), trust.normal_form());
+        let (number, length) = (protocol.number(), id.len());
         let digest =
-            Sha256::digest(format!("asymbft/1/cluster\n{}:{id}\n{coin}\n{form}", id.len()));
+            Sha256::digest(format!("asymbft/{number}/cluster\n{length}:{id}\n{coin}\n{form}"));
         let (trust, members) = (Arc::new(trust), listed.into_values().collect());
-        Ok(Self { trust, schedule, digest: Digest(digest.into()), dealer, members })
+        Ok(Self { trust, schedule, protocol, digest: Digest(digest.into()), dealer, members })
+    }
+
+    /// [`compose_for`](Self::compose_for) protocol 1.
+    pub fn compose(
+        trust_file: &str,
+        schedule: Schedule,
+        dealer: &Member,
+        members: &BTreeMap<String, Member>,
+    ) -> Result<String> {
+        Self::compose_for(Version::One, trust_file, schedule, dealer, members)
     }
 
     /// The text of a new cluster's file. It holds the trust file as its author wrote it.
-    pub fn compose(
+    pub fn compose_for(
+        protocol: Version,
         trust_file: &str,
         schedule: Schedule,
         dealer: &Member,
@@ -118,10 +135,15 @@ impl Cluster {
             dealer: &'a Member,
             members: &'a BTreeMap<String, Member>,
         }
+        // Without the key, the first release can read the file too.
+        let protocol = match protocol {
+            Version::One => String::new(),
+            later => format!("protocol = {}\n", later.number()),
+        };
         Ok(format!(
             "# Public, and the same for all members. Addresses and authorities may change.\n\
              # Changing anything else makes a new cluster.\n\
-             version = {CLUSTER_FILE_VERSION}\nid = \"{}\"\ncoin = \"{}\"\n\n{}\n\n{}",
+             version = {CLUSTER_FILE_VERSION}\nid = \"{}\"\n{protocol}coin = \"{}\"\n\n{}\n\n{}",
             hex::encode(rand::random::<[u8; 16]>()),
             schedule_name(schedule),
             trust_file.trim(),
@@ -162,6 +184,13 @@ fn take<T: DeserializeOwned>(file: &mut toml::Table, key: &str) -> Result<T> {
     value
         .try_into()
         .map_err(|error| anyhow!("{key}: {}", error.to_string().trim().replace('\n', " ")))
+}
+
+/// Reads a protocol's number.
+pub fn parse_protocol(number: &str) -> Result<Version> {
+    number.trim().trim_matches(['"', '\'']).parse().ok().and_then(Version::new).ok_or_else(|| {
+        anyhow!("this asymbft has no protocol {number:?}; choose 1 or 2, or upgrade asymbft")
+    })
 }
 
 /// Reads `fast` or `always`.

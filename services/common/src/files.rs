@@ -91,7 +91,8 @@ fn parse_trust(text: &str) -> Result<Trust> {
 }
 
 /// The top-level keys that a cluster file has beside its trust.
-pub(crate) const CLUSTER_KEYS: [&str; 5] = ["version", "id", "coin", "dealer", "members"];
+pub(crate) const CLUSTER_KEYS: [&str; 6] =
+    ["version", "id", "protocol", "coin", "dealer", "members"];
 
 /// Trust that is not valid, or cannot be shown to be.
 #[derive(Debug, thiserror::Error)]

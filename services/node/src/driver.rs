@@ -219,6 +219,7 @@ fn config(node: &Node, origin: Origin) -> Result<Config> {
     let mut config =
         Config::with_scheme(scheme.clone(), cluster.trust.clone(), *me, cluster.digest);
     config.schedule = cluster.schedule;
+    config.version = cluster.protocol;
     config.origin = origin;
     config.topics = settings.predistributed_topics()?;
     config.log_retention_entries = settings.log_retention_entries;

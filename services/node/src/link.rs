@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use asymbft_common::grpc::HangUp;
 use asymbft_common::listener::{self, KEEPALIVE_TIMEOUT};
 use asymbft_common::monitor::Refusal;
 use asymbft_engine::wire::MAX_FRAME_BYTES;
@@ -14,6 +15,7 @@ use asymbft_proto::v1::peer_service_client::PeerServiceClient;
 use asymbft_proto::v1::peer_service_server::{PeerService, PeerServiceServer};
 use asymbft_proto::v1::{Frame, Hello, Lineage, LinkRequest, LinkResponse};
 use asymbft_trust::NodeId;
+use futures_util::future::BoxFuture;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -37,6 +39,16 @@ const FAREWELL: Duration = Duration::from_millis(500);
 struct Bounds {
     inbox: Arc<Semaphore>,
     pause: watch::Sender<Instant>,
+}
+
+/// Runs a dialled connection until its link ends. By itself it would last for as long as the peer
+/// leaves frames unread.
+struct Until(CancellationToken);
+
+impl hyper::rt::Executor<BoxFuture<'static, ()>> for Until {
+    fn execute(&self, task: BoxFuture<'static, ()>) {
+        tokio::spawn(self.0.clone().run_until_cancelled_owned(task));
+    }
 }
 
 /// The peer service.
@@ -86,6 +98,9 @@ impl Links {
     }
 
     async fn dial(&self, peer: NodeId, link: LinkId, endpoint: &Endpoint) -> Result<String> {
+        let ended = CancellationToken::new();
+        let (endpoint, _guard) =
+            (endpoint.clone().executor(Until(ended.clone())), ended.drop_guard());
         let mut client = PeerServiceClient::new(endpoint.connect().await?)
             .max_decoding_message_size(MAX_FRAME_BYTES);
         let (outbound, frames) = self.outbound();
@@ -235,11 +250,14 @@ impl PeerService for Links {
             ));
         }
         let (links, (outbound, frames)) = (self.clone(), self.outbound());
+        let connection = request.extensions().get::<HangUp>().cloned().unwrap_or_default();
         tokio::spawn(async move {
             let (link, inbound) = (LinkId(serial()), request.into_inner());
             let why =
                 links.run(peer, link, inbound.map_ok(|request| request.frame), outbound).await;
             links.handle.tell(Event::Unlinked(peer, Some(link), why));
+            sleep(FAREWELL).await;
+            connection.now();
         });
         Ok(Response::new(frames.map(|frame| Ok(LinkResponse { frame })).boxed()))
     }

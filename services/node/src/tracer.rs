@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use asymbft_common::telemetry::{root_span, trace_id};
-use asymbft_consensus::{Decision, Ending, InstanceId, Message, Outbox};
+use asymbft_consensus::{Decision, Ending, InstanceId, Message, Outbox, Round};
 use asymbft_log::Appended;
 use asymbft_trust::NodeSet;
 use foldhash::HashMap;
@@ -29,6 +29,14 @@ struct RoundTimes {
 struct Timeline {
     start: SystemTime,
     rounds: Vec<RoundTimes>,
+    /// When rule 9 sent the node's `DECIDE`.
+    unanimous: Option<SystemTime>,
+}
+
+impl Timeline {
+    fn new(start: SystemTime) -> Self {
+        Self { start, rounds: Vec::new(), unanimous: None }
+    }
 }
 
 pub(crate) struct Tracer {
@@ -61,6 +69,7 @@ impl Tracer {
         let now = SystemTime::now();
         for envelope in &outbox.messages {
             let (round, phase) = match envelope.said {
+                Message::Value(Round::MARKED, _) => (Round::FIRST, 0),
                 Message::Value(round, _) => (round, 0),
                 Message::Aux(round, _) => (round, 1),
                 Message::Coin(round, ..) => (round, 2),
@@ -75,11 +84,13 @@ impl Tracer {
                 times.end = Some((now, *ending));
             }
         }
+        for (id, _) in &outbox.unanimous {
+            self.timeline(id, now).into_iter().for_each(|timeline| timeline.unanimous = Some(now));
+        }
         // Exactly one node should supply the root: the first of those that can see each other.
         let is_first = connected.iter().all(|peer| self.node.me < peer);
         for (id, decision) in &outbox.decisions {
-            let timeline =
-                self.timelines.remove(id).unwrap_or(Timeline { start: now, rounds: Vec::new() });
+            let timeline = self.timelines.remove(id).unwrap_or(Timeline::new(now));
             let trace = trace_id(digest, id);
             if self.node.telemetry.is_sampled(trace) {
                 self.emit_instance(trace, id, *decision, &timeline, is_first, now);
@@ -92,21 +103,25 @@ impl Tracer {
         self.timelines.retain(|_, timeline| timeline.start > oldest);
     }
 
-    fn round_times(
-        &mut self,
-        id: &InstanceId,
-        round: u8,
-        now: SystemTime,
-    ) -> Option<&mut RoundTimes> {
+    fn timeline(&mut self, id: &InstanceId, now: SystemTime) -> Option<&mut Timeline> {
         if !self.timelines.contains_key(id) {
             let is_sampled =
                 || self.node.telemetry.is_sampled(trace_id(self.node.cluster.digest, id));
             if self.timelines.len() >= MAX_TIMELINES || !is_sampled() {
                 return None;
             }
-            self.timelines.insert(id.clone(), Timeline { start: now, rounds: Vec::new() });
+            self.timelines.insert(id.clone(), Timeline::new(now));
         }
-        let rounds = &mut self.timelines.get_mut(id)?.rounds;
+        self.timelines.get_mut(id)
+    }
+
+    fn round_times(
+        &mut self,
+        id: &InstanceId,
+        round: u8,
+        now: SystemTime,
+    ) -> Option<&mut RoundTimes> {
+        let rounds = &mut self.timeline(id, now)?.rounds;
         rounds.resize(rounds.len().max(usize::from(round) + 1), RoundTimes::default());
         rounds.get_mut(usize::from(round))
     }
@@ -143,8 +158,12 @@ impl Tracer {
         }
         attributes.push(KeyValue::new("asymbft.node", self.node.name(self.node.me).to_owned()));
         attributes.push(KeyValue::new("asymbft.rounds", i64::from(decision.rounds)));
+        attributes.push(KeyValue::new("asymbft.unanimous", timeline.unanimous.is_some()));
         let span =
             telemetry.emit(trace, Some(root_span(trace).span_id()), "instance", time, attributes);
+        if let Some(start) = timeline.unanimous {
+            telemetry.emit(trace, Some(span), "rule 9", start..now, Vec::new());
+        }
         for (number, round) in (0..).zip(&timeline.rounds) {
             self.emit_round(trace, span, number, round, now);
         }

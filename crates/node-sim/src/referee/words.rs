@@ -70,7 +70,7 @@ impl Words {
         }
     }
 
-    /// Notes a `VALUE` of round 0 that was due to leave, whether or not a link was up.
+    /// Notes a `VALUE` of round 0 that is on its sender's disk, whether or not it ever leaves.
     pub(crate) fn note_value(&mut self, from: NodeId, id: &InstanceId, bit: bool) {
         self.values.entry((id.clone(), bit)).or_default().insert(from);
     }

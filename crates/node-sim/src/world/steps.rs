@@ -4,7 +4,7 @@ use std::mem::take;
 use std::time::Duration;
 
 use asymbft_consensus::{Message, Round};
-use asymbft_engine::{Effects, Engine, Event, Notice, Step};
+use asymbft_engine::{Batch, Caller, Effects, Engine, Event, Notice, Step};
 use rand::prelude::*;
 
 use super::state::{Action, Pid, World};
@@ -46,7 +46,7 @@ impl World<'_> {
         let Some(process) = self.machines[index].process.take() else { return };
         self.count("crashes");
         match process.syncing {
-            Some(syncing) if self.dice.random() => self.commit(index, syncing.writes),
+            Some(syncing) if self.dice.random() => self.commit(index, syncing.writes, &syncing.effects),
             Some(_) => self.count("lost syncs"),
             None => {}
         }
@@ -100,7 +100,7 @@ impl World<'_> {
     }
 
     /// Each proposal that a step has or had taken is answered if the step decides its instance.
-    fn check_answers(&mut self, (index, _): Pid, taken: &[asymbft_engine::Caller]) {
+    fn check_answers(&mut self, (index, _): Pid, taken: &[Caller]) {
         let machine = &self.machines[index];
         let Some(Syncing { effects, .. }) =
             machine.process.as_ref().and_then(|p| p.syncing.as_ref())
@@ -126,7 +126,12 @@ impl World<'_> {
         }
     }
 
-    fn commit(&mut self, index: usize, writes: asymbft_engine::Batch) {
+    fn commit(&mut self, index: usize, writes: Batch, effects: &Effects) {
+        for envelope in effects.votes.messages.iter().filter(|e| !e.id.topic.is_reserved()) {
+            if let Message::Value(Round::FIRST | Round::MARKED, bit) = envelope.said {
+                self.words.note_value(self.machines[index].node, &envelope.id, bit);
+            }
+        }
         if !writes.is_empty() {
             let (number, machine) = (self.next_serial(), &mut self.machines[index]);
             machine.disk.sound.commit(writes);
@@ -148,7 +153,7 @@ impl World<'_> {
         }
         (process.hello, process.durable) = (Some(process.engine.hello()), effects.durable);
         process.needs.extend(effects.votes.needs.iter().cloned());
-        self.commit(pid.0, writes);
+        self.commit(pid.0, writes, &effects);
         self.wake(pid, deadline);
 
         for &(id, _) in &effects.closed {
@@ -192,11 +197,6 @@ impl World<'_> {
     fn observe(&mut self, pid: Pid, effects: &Effects) {
         let (node, findings) = (self.machines[pid.0].node, &mut self.findings);
         self.told.durable(node, effects.durable, findings);
-        for envelope in effects.votes.messages.iter().filter(|e| !e.id.topic.is_reserved()) {
-            if let Message::Value(Round::FIRST | Round::MARKED, bit) = envelope.said {
-                self.words.note_value(node, &envelope.id, bit);
-            }
-        }
         for notice in &effects.notices {
             let (peer, reason) = match notice {
                 Notice::Blamed(peer, kind, _) => (*peer, kind.as_str()),

@@ -80,6 +80,18 @@ impl Limits {
     }
 }
 
+/// Every request has this among its extensions. It ends the request's connection, which is the only
+/// way to be rid of a stream that the caller does not read.
+#[derive(Clone, Debug, Default)]
+pub struct HangUp(CancellationToken);
+
+impl HangUp {
+    /// Ends the connection, with all its calls.
+    pub fn now(&self) {
+        self.0.cancel();
+    }
+}
+
 /// What the connections of a port share.
 pub(super) struct Port {
     pub(super) routes: Routes,
@@ -94,6 +106,7 @@ struct Session<'a> {
     http2: Http2,
     meter: &'a Meter,
     caller: Caller,
+    hang_up: &'a HangUp,
     seat: Option<&'a Arc<Seat>>,
     packers: FuturesUnordered<Packer>,
 }
@@ -118,7 +131,10 @@ impl Port {
         let Some(pings) = http2.ping_pong() else { return };
 
         let (packers, seat) = (FuturesUnordered::new(), seat.as_ref());
-        let mut session = Session { port: &self, http2, meter: &meter, caller, seat, packers };
+        let hang_up = &HangUp::default();
+        let mut session =
+            Session { port: &self, http2, meter: &meter, caller, hang_up, seat, packers };
+        let mut hung_up = pin!(hang_up.0.cancelled());
         let mut dead = pin!(self.until_dead(pings, &meter));
         let mut stop = pin!(self.stop.cancelled().fuse());
         loop {
@@ -126,6 +142,7 @@ impl Port {
                 biased;
                 () = poll_fn(|cx| session.poll(cx)) => return,
                 () = &mut dead => break,
+                () = &mut hung_up => break,
                 () = &mut evicted => break,
                 () = &mut stop => session.http2.graceful_shutdown(),
             }
@@ -177,6 +194,7 @@ impl Session<'_> {
         let (head, frames) = request.into_parts();
         let mut request = Request::from_parts(head, ());
         request.extensions_mut().insert(self.caller);
+        request.extensions_mut().insert(self.hang_up.clone());
         let span = self.port.telemetry.rpc_span(&request, self.port.traced);
         let patience = call::patience(request.headers())
             .into_iter()

@@ -19,8 +19,8 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-pub use self::connection::Limits;
 use self::connection::Port;
+pub use self::connection::{HangUp, Limits};
 use crate::listener::Connection;
 use crate::telemetry::Telemetry;
 

@@ -61,6 +61,7 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
         disk_bytes: status.disk_bytes,
         disk_quota_bytes: node.settings.disk_quota_bytes(),
         problems: problems.collect(),
+        protocol: node.cluster.protocol.number(),
     }
 }
 

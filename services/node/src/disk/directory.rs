@@ -124,8 +124,8 @@ impl Directory {
         );
         ensure!(
             label.cluster_digest == self.label.cluster_digest,
-            "it belongs to a cluster with another digest; changing the id, nodes, trust or coin makes a \
-             new cluster, so restore cluster.toml or use a new data_dir"
+            "it belongs to a cluster with another digest; changing the id, nodes, trust, coin or \
+             protocol makes a new cluster, so restore cluster.toml or use a new data_dir"
         );
         Ok(label)
     }
