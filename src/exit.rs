@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use asymbft_client::Error;
 use asymbft_common::files::InvalidTrust;
+use asymbft_proof::Refusal;
 use tonic::Code;
 
 use crate::output::{ReaderLeft, printable};
@@ -33,7 +34,7 @@ pub(crate) fn conclude(outcome: anyhow::Result<Answer>, report: fn(&str)) -> Exi
     ExitCode::from(match error.downcast_ref() {
         Some(Error::Unreachable { .. }) => 3,
         Some(Error::Refused { status, .. }) if status.code() != Code::InvalidArgument => 1,
-        _ if error.is::<InvalidTrust>() => 1,
+        _ if error.is::<InvalidTrust>() || error.is::<Refusal>() => 1,
         _ => 2,
     })
 }

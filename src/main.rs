@@ -1,5 +1,6 @@
 //! The `asymbft` command.
 
+mod belief;
 mod commands;
 mod exit;
 mod folder;

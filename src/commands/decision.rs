@@ -29,15 +29,15 @@ pub(crate) struct Args {
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
-    report(&args.target.connect()?, &args.instance, output).await
+    let view = find(&args.target.connect()?, &args.instance).await?;
+    match &view.decision {
+        Some(decision) => print_decision(decision, output).map(|()| Answer::Yes),
+        None => print_undecided(&args.instance, &view, output).map(|()| Answer::No),
+    }
 }
 
-/// Prints the first decision that any node has, or else the view of the node that is furthest.
-pub(super) async fn report(
-    cluster: &Cluster,
-    instance: &Instance,
-    output: Output,
-) -> Result<Answer> {
+/// The first decision that any node has, or else the view of the node that is furthest.
+pub(super) async fn find(cluster: &Cluster, instance: &Instance) -> Result<GetDecisionResponse> {
     let Instance { topic, sequence } = instance;
     let calls =
         cluster.clients().iter().map(|client| promptly(client, client.decision(topic, *sequence)));
@@ -45,9 +45,7 @@ pub(super) async fn report(
         (calls.collect::<FuturesUnordered<_>>(), Vec::new(), None);
     while let Some(answer) = calls.next().await {
         match answer {
-            Ok(GetDecisionResponse { decision: Some(decision), .. }) => {
-                return print_decision(&decision, output).map(|()| Answer::Yes);
-            }
+            Ok(view) if view.decision.is_some() => return Ok(view),
             Ok(view) => views.push(view),
             Err(error) => failure = Some(error),
         }
@@ -55,10 +53,17 @@ pub(super) async fn report(
     let furthest = views
         .into_iter()
         .max_by_key(|view| (view.round, view.phase, std::cmp::Reverse(view.waiting_for.len())));
-    let Some(view) = furthest else {
-        return Err(failure.context("there is no node to call")?.into());
-    };
+    match furthest {
+        Some(view) => Ok(view),
+        None => Err(failure.context("there is no node to call")?.into()),
+    }
+}
 
+pub(super) fn print_undecided(
+    Instance { topic, sequence }: &Instance,
+    view: &GetDecisionResponse,
+    output: Output,
+) -> Result<()> {
     let (phase, peers) = (phase_name(view.phase()), view.waiting_for.join(", "));
     let state = match (view.round, view.phase()) {
         (None, _) => "no node that answered has heard of it".to_owned(),
@@ -74,7 +79,7 @@ pub(super) async fn report(
         &json!({ "topic": topic, "sequence": sequence, "sequence_text": sequence.to_string(), "value": null, "round": view.round, "phase": phase, "waiting_for": view.waiting_for }),
         printable(&format!("{topic} {sequence} is undecided: {state}")),
     )?;
-    Ok(Answer::No)
+    Ok(())
 }
 
 fn phase_name(phase: Phase) -> String {

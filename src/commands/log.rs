@@ -7,12 +7,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use asymbft_client::{Cluster, Entry};
+use asymbft_client::{Cluster, Entry, Subject};
 use asymbft_log::MAX_PAYLOAD_BYTES;
 use futures_util::StreamExt;
 use serde_json::json;
 use tokio::sync::mpsc;
 
+use super::prove::{Proving, print_with_proof};
 use crate::exit::Answer;
 use crate::output::{Output, printable, remark};
 use crate::target::{Target, parse_duration};
@@ -25,6 +26,7 @@ const GROUP_BYTES: usize = 256 << 10;
 #[command(after_help = "\
 Examples:
   asymbft log submit --cluster cluster hello world
+  asymbft log submit --cluster cluster --file contract.pdf --prove > proof.json
   seq 1000 | asymbft log submit --cluster cluster
   asymbft log tail --cluster cluster --from 0 --follow")]
 pub(crate) struct Args {
@@ -55,6 +57,8 @@ struct Submit {
     /// How long to wait for entries to be ordered
     #[arg(long, default_value = "30s", value_parser = parse_duration)]
     timeout: Duration,
+    #[command(flatten)]
+    proving: Proving,
     #[command(flatten)]
     target: Target,
 }
@@ -145,6 +149,7 @@ async fn submit_group(
     args: &Submit,
     output: Output,
 ) -> Result<Answer> {
+    let to_prove = args.proving.prove.then(|| payloads.clone());
     let positions = async {
         let Some(id) = &args.id else { return cluster.submit(payloads).await };
         let entries: Vec<_> =
@@ -157,10 +162,36 @@ async fn submit_group(
         );
         return Ok(Answer::No);
     };
+    if let Some(payloads) = to_prove {
+        return prove_group(cluster, positions?, payloads, args, output).await;
+    }
     positions?
         .iter()
         .try_for_each(|position| output.result(&json!({ "position": position }), position))?;
     Ok(Answer::Yes)
+}
+
+/// After one proof has failed, the other positions are printed without theirs.
+async fn prove_group(
+    cluster: &Cluster,
+    positions: Vec<u64>,
+    payloads: Vec<Vec<u8>>,
+    args: &Submit,
+    output: Output,
+) -> Result<Answer> {
+    let (belief, mut outcome) = (args.proving.believing.belief(), Ok(()));
+    for (position, payload) in positions.into_iter().zip(payloads) {
+        let proof = async {
+            ensure!(outcome.is_ok(), "an earlier proof has failed");
+            let proof = cluster.prove(&Subject::Entry(position), &belief, args.timeout).await?;
+            proof.statement.fact.check_payload(&payload)?;
+            Ok(proof)
+        };
+        let printed =
+            print_with_proof(json!({ "position": position }), position, proof.await, output);
+        outcome = outcome.and(printed);
+    }
+    outcome.map(|()| Answer::Yes)
 }
 
 async fn tail(args: Tail, output: Output) -> Result<Answer> {

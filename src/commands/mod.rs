@@ -8,11 +8,13 @@ mod identity;
 mod init;
 mod log;
 mod propose;
+mod prove;
 mod service;
 mod simulate;
 mod status;
 mod trust;
 mod up;
+mod verify;
 mod watch;
 
 use anyhow::Result;
@@ -55,6 +57,8 @@ enum Command {
     Watch(watch::Args),
     Status(status::Args),
     Log(log::Args),
+    Prove(prove::Args),
+    Verify(verify::Args),
     Trust(trust::Args),
     Identity(identity::Args),
     Assemble(assemble::Args),
@@ -85,6 +89,8 @@ impl Cli {
             Command::Watch(args) => block_on_printing(watch::run(args, output)),
             Command::Status(args) => block_on(status::run(args, output)),
             Command::Log(args) => block_on_printing(log::run(args, output)),
+            Command::Prove(args) => block_on(prove::run(args, output)),
+            Command::Verify(args) => verify::run(&args, output),
             Command::Trust(args) => trust::run(args, output),
             Command::Identity(args) => identity::run(args, output),
             Command::Assemble(args) => assemble::run(args, output),

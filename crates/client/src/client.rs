@@ -205,7 +205,11 @@ impl Client {
         LogServiceClient::new(self.channel.clone())
     }
 
-    fn answer<T>(&self, response: Result<Response<T>, Status>) -> Result<T, Error> {
+    pub(crate) fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+
+    pub(crate) fn answer<T>(&self, response: Result<Response<T>, Status>) -> Result<T, Error> {
         response.map(Response::into_inner).map_err(|status| {
             let uses_tls = self.endpoint.starts_with("https://");
             Error::of_call(&self.endpoint, status, |cause| explain_unanswered(cause, uses_tls))

@@ -126,6 +126,6 @@ async fn submit_rest(
     Ok(true)
 }
 
-fn no_nodes() -> Error {
+pub(crate) fn no_nodes() -> Error {
     Error::Endpoint { endpoint: String::new(), why: "the cluster has no nodes".to_owned() }
 }

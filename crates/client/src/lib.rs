@@ -26,7 +26,9 @@ mod client;
 mod cluster;
 mod error;
 mod follower;
+mod proving;
 
+pub use asymbft_proof::{Belief, Criterion, Fact, Proof, Refusal, Signature, Statement, Verifier};
 pub use asymbft_proto::v1::{
     CoinReserve, Decision, Entry, GetDecisionResponse, LogStatus, PeerStatus, Phase, RoundSummary,
     StatusResponse,
@@ -34,3 +36,4 @@ pub use asymbft_proto::v1::{
 pub use client::{Client, Responses, Tls};
 pub use cluster::Cluster;
 pub use error::Error;
+pub use proving::Subject;

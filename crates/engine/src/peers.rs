@@ -196,6 +196,10 @@ impl Peers {
         }
     }
 
+    pub(crate) fn early_builds(&self) -> NodeSet {
+        self.early_builds
+    }
+
     pub(crate) fn blame(&mut self, id: NodeId, kind: String, effects: &mut Effects) {
         let Some(peer) = self.peers.get_mut(id.index()) else { return };
         peer.faults += 1;

@@ -1,6 +1,7 @@
 //! Questions about an engine's state.
 
 use asymbft_consensus::InstanceId;
+use asymbft_trust::NodeId;
 
 use crate::engine::Engine;
 use crate::status::{Explanation, Problem, Status};
@@ -33,6 +34,26 @@ impl Engine {
             progress: self.replica.progress(id),
             decided: self.replica.storage().decided(id),
         }
+    }
+
+    /// The bit that an instance has decided. Asking wakes nothing.
+    pub fn decided(&mut self, id: &InstanceId) -> Option<bool> {
+        self.replica.storage().decided(id).map(|decided| decided.decision.value)
+    }
+
+    /// The log's length and hash.
+    pub fn log_head(&self) -> (u64, [u8; 32]) {
+        (self.log.head().length, self.log.head().hash)
+    }
+
+    /// The log's [hash at a recent length](asymbft_log::Log::hash_at).
+    pub fn log_hash_at(&self, length: u64) -> Option<[u8; 32]> {
+        self.log.hash_at(length)
+    }
+
+    /// Whether `peer` runs the first release, which is known only while it is linked.
+    pub fn runs_first_release(&self, peer: NodeId) -> Option<bool> {
+        self.peers.connected().contains(peer).then(|| self.peers.early_builds().contains(peer))
     }
 
     fn problems(&self) -> Vec<Problem> {

@@ -7,6 +7,9 @@ use foldhash::HashMap;
 
 use crate::{BatchHash, Entry, EntryKey, HORIZON, Slot};
 
+/// How many earlier heads are remembered: some seconds of the busiest log.
+const RECENT_HEADS: usize = 16_384;
+
 /// How far a node's log has come.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
@@ -46,11 +49,13 @@ impl Appended {
     }
 }
 
-/// The keys of the entries within the horizon.
+/// The keys of the entries within the horizon, and the heads before the current one.
 #[derive(Debug, Default)]
 pub(crate) struct Ledger {
     positions: HashMap<EntryKey, u64>,
     oldest_first: VecDeque<(EntryKey, u64)>,
+    /// Lengths in ascending order, each with its hash.
+    recent_heads: VecDeque<(u64, [u8; 32])>,
 }
 
 impl Ledger {
@@ -87,11 +92,20 @@ impl Ledger {
             head.length += 1;
         }
         if appended.count > 0 {
+            if self.recent_heads.len() == RECENT_HEADS {
+                self.recent_heads.pop_front();
+            }
+            self.recent_heads.push_back((appended.position, head.hash));
             let link = [&head.hash[..], &[slot.lane.index() as u8], &hash.0].concat();
             head.hash = blake3::hash(&link).into();
         }
         head.next[slot.lane.index()] += 1;
         (appended, positions)
+    }
+
+    pub(crate) fn earlier_hash(&self, length: u64) -> Option<[u8; 32]> {
+        let index = self.recent_heads.binary_search_by_key(&length, |head| head.0).ok()?;
+        Some(self.recent_heads[index].1)
     }
 
     fn forget_before(&mut self, position: u64) {

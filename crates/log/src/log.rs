@@ -210,6 +210,13 @@ impl Log {
         &self.head
     }
 
+    /// The hash that the log had at `length`, if it has that length or lately had it between two
+    /// batches. Earlier heads are kept in memory only.
+    pub fn hash_at(&self, length: u64) -> Option<[u8; 32]> {
+        let head = self.head();
+        if length == head.length { Some(head.hash) } else { self.ledger.earlier_hash(length) }
+    }
+
     /// Whether the log needs a batch that retention has dropped at every peer that answers. Silent
     /// peers get some ticks, and the log goes on asking them.
     pub fn is_stranded(&self) -> bool {

@@ -99,7 +99,7 @@ impl Rejoin {
         while let Some((own, is_available)) = lane.state(self.slot) {
             let (slot, holders) = (self.slot, self.holders(told));
             if !is_available {
-                if !has_closed_set(context, told - others(&holders, own)) {
+                if !context.trust().has_closed_set(told - others(&holders, own)) {
                     if !others(&holders, own).is_empty() {
                         self.blocked_ticks.get_or_insert(0);
                     }
@@ -109,7 +109,7 @@ impl Rejoin {
                 let Some(hash) = own else {
                     self.is_free = true;
                     let untouched = told - self.select(told, |account| account.reaches(slot));
-                    return lane.is_blank_from(slot) && has_closed_set(context, untouched);
+                    return lane.is_blank_from(slot) && context.trust().has_closed_set(untouched);
                 };
                 if let Some(batch) = io.storage.batch(slot).filter(|_| lane.holds_echoed(slot)) {
                     io.send(context.peers(), Message::Batch(slot, batch));
@@ -143,8 +143,8 @@ impl Rejoin {
     fn fetch_earlier<S>(&mut self, told: NodeSet, holders: &Holders, io: &mut Io<'_, S>) {
         let (context, nodes) = (io.context, io.context.trust().nodes());
         let found = holders.iter().find(|&&(hash, peers)| {
-            !has_closed_set(context, nodes - peers)
-                && has_closed_set(context, told - others(holders, Some(hash)))
+            !context.trust().has_closed_set(nodes - peers)
+                && context.trust().has_closed_set(told - others(holders, Some(hash)))
         });
         if let Some(&(hash, peers)) = found
             && self.wanted.replace(hash) != Some(hash)
@@ -191,14 +191,4 @@ type Holders = Vec<(BatchHash, NodeSet)>;
 fn others(holders: &Holders, batch: Option<BatchHash>) -> NodeSet {
     let others = holders.iter().filter(|(hash, _)| Some(*hash) != batch);
     others.fold(NodeSet::EMPTY, |all, (_, peers)| all | *peers)
-}
-
-fn has_closed_set(context: &Context, mut set: NodeSet) -> bool {
-    loop {
-        let kept: NodeSet = set.iter().filter(|&n| context.trust().is_quorum(n, set)).collect();
-        if kept == set {
-            return !set.is_empty();
-        }
-        set = kept;
-    }
 }

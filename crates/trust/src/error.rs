@@ -43,3 +43,8 @@ pub struct UnknownNode {
     pub(crate) name: String,
     pub(crate) hint: String,
 }
+
+/// A mistake in an expression that stands alone. The message names the cause and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct ExpressionError(pub(crate) String);

@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 use crate::error::toml_mistake;
 use crate::names::{node_name, suggestion};
 use crate::trust::Stance;
-use crate::{Formula, MAX_NODES, NodeSet, Trust, TrustError, syntax};
+use crate::{ExpressionError, Formula, MAX_NODES, NodeSet, Trust, TrustError, syntax};
 
 type Value<'a> = Spanned<DeValue<'a>>;
 type Entries<'t, 'a> = BTreeMap<String, (Range<usize>, &'t Value<'a>)>;
@@ -42,6 +42,11 @@ impl Trust {
             None => vec![plain_threshold(trust.nodes); trust.names.len()],
         };
         Ok(trust)
+    }
+
+    /// Reads what could stand after `quorum =` in this trust's file.
+    pub fn parse_quorum(&self, expression: &str) -> Result<Formula, ExpressionError> {
+        meaning("quorum", expression, self).map_err(ExpressionError)
     }
 }
 

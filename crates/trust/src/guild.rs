@@ -20,13 +20,6 @@ impl Trust {
     pub fn standing(&self, faulty: NodeSet) -> Standing {
         let correct = self.nodes() - faulty;
         let wise: NodeSet = correct.iter().filter(|&node| self.may_fail(node, faulty)).collect();
-        let mut guild = wise;
-        loop {
-            let closed = guild.iter().filter(|&node| self.is_quorum(node, guild)).collect();
-            if closed == guild {
-                return Standing { faulty, wise, naive: correct - wise, guild };
-            }
-            guild = closed;
-        }
+        Standing { faulty, wise, naive: correct - wise, guild: self.closed_within(wise) }
     }
 }

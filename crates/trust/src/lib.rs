@@ -22,6 +22,7 @@
 
 mod blocks;
 mod budget;
+mod closed;
 mod colouring;
 mod error;
 mod expression;
@@ -41,7 +42,7 @@ mod trust;
 mod twins;
 mod validity;
 
-pub use error::{TrustError, UnknownNode};
+pub use error::{ExpressionError, TrustError, UnknownNode};
 pub use figures::{Figures, NodeFigures};
 pub use formula::Formula;
 pub use guild::Standing;

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use asymbft_coin::Digest;
 use asymbft_consensus::{Schedule, Version};
+use asymbft_proof::{Verifier, cluster_digest};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
 use asymbft_trust::{NodeId, Trust};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 use tonic::transport::Uri;
 
 use crate::CLUSTER_FILE_VERSION;
@@ -65,6 +65,7 @@ pub struct Cluster {
     pub digest: Digest,
     /// The dealer.
     pub dealer: Member,
+    id: String,
     members: Vec<Member>,
 }
 
@@ -104,12 +105,9 @@ impl Cluster {
         if let Some(node) = trust.nodes().iter().find(|node| !listed.contains_key(node)) {
             bail!("{0} has no address and authority; add a table [members.{0}]", trust.name(node));
         }
-        let (coin, form) = (schedule_name(schedule), trust.normal_form());
-        let (number, length) = (protocol.number(), id.len());
-        let digest =
-            Sha256::digest(format!("asymbft/{number}/cluster\n{length}:{id}\n{coin}\n{form}"));
+        let digest = cluster_digest(&id, protocol.number(), schedule_name(schedule), &trust);
         let (trust, members) = (Arc::new(trust), listed.into_values().collect());
-        Ok(Self { trust, schedule, protocol, digest: Digest(digest.into()), dealer, members })
+        Ok(Self { trust, schedule, protocol, digest: Digest(digest), dealer, id, members })
     }
 
     /// [`compose_for`](Self::compose_for) protocol 1.
@@ -154,6 +152,12 @@ impl Cluster {
     /// A node's entry.
     pub fn member(&self, node: NodeId) -> &Member {
         &self.members[node.index()]
+    }
+
+    /// What checks this cluster's proofs.
+    pub fn verifier(&self) -> Result<Verifier> {
+        let authorities = self.members.iter().map(|member| member.authority.as_str());
+        Ok(Verifier::new(&self.id, self.digest.0, self.trust.clone(), authorities)?)
     }
 
     /// Refuses a peer that speaks another protocol version or belongs to another cluster.

@@ -58,10 +58,11 @@ impl Shares {
         nodes * self.per_member(nodes) + self.clients(nodes) <= self.unreserved(nodes)
     }
 
-    /// What is left for members and clients. A node dials the dealer and at most all its peers.
+    /// What is left for members and clients. A node dials the dealer, and each peer at most twice:
+    /// for a link and for signatures.
     fn unreserved(self, nodes: usize) -> usize {
         let files = MAX_CACHED_FILES.min(self.limit / 4) + MISCELLANEOUS;
-        self.limit.saturating_sub(files + self.http() + self.handshakes() + nodes)
+        self.limit.saturating_sub(files + self.http() + self.handshakes() + 2 * nodes)
     }
 }
 
@@ -71,12 +72,12 @@ mod tests {
 
     #[test]
     fn the_shares_fit_within_every_usual_limit() {
-        for (limit, most_nodes) in [(256, 28), (1024, 128), (4096, 128), (65_536, 128)] {
+        for (limit, most_nodes) in [(256, 22), (1024, 128), (4096, 128), (65_536, 128)] {
             for nodes in 1..=most_nodes {
                 let shares = Shares { limit };
                 let connections = shares.http()
                     + shares.handshakes()
-                    + nodes * (1 + shares.per_member(nodes))
+                    + nodes * (2 + shares.per_member(nodes))
                     + shares.clients(nodes);
                 assert!(shares.suffices(nodes), "{nodes} nodes within {limit}");
                 assert!(connections + 256.min(limit / 4) + MISCELLANEOUS <= limit);
@@ -91,8 +92,8 @@ mod tests {
             let shares = Shares { limit };
             [shares.clients(4), shares.per_member(4), shares.handshakes(), shares.http()]
         };
-        assert_eq!(shares(256), [60, 8, 32, 8]);
-        assert_eq!(shares(1024), [516, 8, 128, 32]);
+        assert_eq!(shares(256), [56, 8, 32, 8]);
+        assert_eq!(shares(1024), [512, 8, 128, 32]);
         assert_eq!(shares(20_000), [16_384, 8, 512, 128]);
     }
 }

@@ -12,6 +12,7 @@ use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
+use rustls::sign::SigningKey;
 use rustls::{CertificateError, DigitallySignedStruct, ServerConfig, SignatureScheme};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
@@ -19,17 +20,26 @@ pub use crate::authority::Authority;
 use crate::cluster::{Cluster, DEALER, Member};
 use crate::files::read_text;
 use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
-use crate::pem::{certificates, expiries, private_key, provider, tidy};
+use crate::pem::{certificates, expiries, in_pem, private_key, provider, tidy};
 
 /// The calls' own windows bound what waits on a dialled connection, so this one never fills. It
 /// is large because h2 ends a connection whose unread frames cost more than half of it, at up to
 /// 256 bytes each. So it covers a link's 4 MiB in frames of 16 bytes.
 const DIALLED_WINDOW_BYTES: u32 = 128 << 20;
 
+/// How each kind of key signs a statement.
+const STATEMENT_SCHEMES: [SignatureScheme; 4] = [
+    SignatureScheme::ECDSA_NISTP256_SHA256,
+    SignatureScheme::ECDSA_NISTP384_SHA384,
+    SignatureScheme::ED25519,
+    SignatureScheme::RSA_PSS_SHA256,
+];
+
 /// A service's own certificate and key.
 pub struct Identity {
     chain: Vec<CertificateDer<'static>>,
     key: PrivateKeyDer<'static>,
+    signer: Arc<dyn SigningKey>,
     pem: tonic::transport::Identity,
 }
 
@@ -38,9 +48,9 @@ impl Identity {
     pub fn load(certificate: &Path, key: &Path) -> Result<Self> {
         let (chain_pem, key_pem) = (tidy(&read_text(certificate)?), tidy(&read_text(key)?));
         let chain = certificates(&chain_pem).with_context(|| certificate.display().to_string())?;
-        let (secret, _) = private_key(&key_pem).with_context(|| key.display().to_string())?;
+        let (secret, signer) = private_key(&key_pem).with_context(|| key.display().to_string())?;
         let pem = tonic::transport::Identity::from_pem(chain_pem, key_pem);
-        let identity = Self { chain, key: secret, pem };
+        let identity = Self { chain, key: secret, signer, pem };
         identity.server(WebPkiClientVerifier::no_client_auth()).with_context(|| {
             format!("{} is not the key of {}", key.display(), certificate.display())
         })?;
@@ -91,6 +101,17 @@ impl Identity {
     /// When the first certificate of the chain expires, in Unix seconds.
     pub fn expiry(&self) -> i64 {
         expiries(&self.chain).min().unwrap_or(0)
+    }
+
+    /// The chain in PEM, and nothing else that its file may hold, such as the key.
+    pub fn certificates(&self) -> String {
+        self.chain.iter().map(in_pem).collect()
+    }
+
+    /// Signs a statement and its time.
+    pub fn sign(&self, text: &str) -> Result<Vec<u8>> {
+        let signer = self.signer.choose_scheme(&STATEMENT_SCHEMES);
+        Ok(signer.context("the key is of a kind that cannot sign")?.sign(text.as_bytes())?)
     }
 
     /// A server that checks every connection afresh with `verifier`.

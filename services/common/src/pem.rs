@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -26,6 +27,12 @@ pub(crate) fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>> {
     let found = found.ok().filter(|found| !found.is_empty());
     found
         .context("there is no readable certificate; give one in PEM, from BEGIN to END CERTIFICATE")
+}
+
+pub(crate) fn in_pem(certificate: &CertificateDer<'_>) -> String {
+    let lines: String =
+        certificate.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
+    format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
 }
 
 /// When each certificate expires, in Unix seconds.

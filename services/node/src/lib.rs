@@ -21,6 +21,7 @@ mod metrics;
 mod node;
 mod observer;
 mod ports;
+mod proofs;
 mod queue;
 mod retry;
 #[doc(hidden)]

@@ -43,7 +43,7 @@ struct Bounds {
 
 /// Runs a dialled connection until its link ends. By itself it would last for as long as the peer
 /// leaves frames unread.
-struct Until(CancellationToken);
+pub(crate) struct Until(pub(crate) CancellationToken);
 
 impl hyper::rt::Executor<BoxFuture<'static, ()>> for Until {
     fn execute(&self, task: BoxFuture<'static, ()>) {

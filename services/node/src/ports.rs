@@ -19,6 +19,7 @@ use crate::api;
 use crate::handle::Handle;
 use crate::link::{Links, WINDOW_BYTES};
 use crate::node::Node;
+use crate::proofs::{Notary, Prover, Signing};
 
 /// How long clients get to read their last answers.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -51,8 +52,13 @@ impl Ports {
         let client_socket = listener::bind("client_listen", settings.client_listen).await?;
         monitor.direct_clients_to(settings.client_listen.0.port());
         let is_ready = monitor.serve(listener::bind("http_listen", settings.http_listen).await?);
-        serve_peers(handle, peer_socket)?;
-        Ok(Self { is_ready, clients: serve_clients(handle, client_socket, client_gate).await? })
+        let notary = Notary::new(handle)?;
+        serve_peers(handle, &notary, peer_socket)?;
+        let routes = api::routes(handle, Prover::new(&notary)?).await?;
+        Ok(Self {
+            is_ready,
+            clients: serve_clients(&handle.node, routes, client_socket, client_gate),
+        })
     }
 
     pub(crate) fn set_ready(&self, is_ready: bool) {
@@ -76,7 +82,7 @@ fn client_gate(node: &Node, identity: Option<&Identity>) -> Result<Gate> {
     Gate::for_clients(identity.unwrap_or(&node.identity), &authority, refusals)
 }
 
-fn serve_peers(handle: &Handle, socket: TcpListener) -> Result<()> {
+fn serve_peers(handle: &Handle, notary: &Arc<Notary>, socket: TcpListener) -> Result<()> {
     let node = &handle.node;
     let gate = Gate::for_members(
         &node.identity,
@@ -84,7 +90,8 @@ fn serve_peers(handle: &Handle, socket: TcpListener) -> Result<()> {
         node.metrics.refusals.clone(),
     )?;
     let server = Server {
-        routes: Routes::new(accepting_compression!(Links::start(handle)?)),
+        routes: Routes::new(accepting_compression!(Links::start(handle)?))
+            .add_service(accepting_compression!(Signing::service(notary))),
         limits: Limits::for_members(1, WINDOW_BYTES),
         telemetry: node.telemetry.clone(),
         traced: &[],
@@ -93,14 +100,13 @@ fn serve_peers(handle: &Handle, socket: TcpListener) -> Result<()> {
     Ok(())
 }
 
-async fn serve_clients(handle: &Handle, socket: TcpListener, gate: Gate) -> Result<JoinHandle<()>> {
-    let node = &handle.node;
+fn serve_clients(node: &Node, routes: Routes, socket: TcpListener, gate: Gate) -> JoinHandle<()> {
     let server = Server {
-        routes: api::routes(handle).await?,
+        routes,
         limits: CLIENT_LIMITS,
         telemetry: node.telemetry.clone(),
         traced: &["Propose", "ProposeStream", "Submit", "SubmitStream"],
     };
     let incoming = gate.beside_nodes(node.cluster.trust.nodes().len()).incoming(socket);
-    Ok(tokio::spawn(server.serve(incoming, node.stop.clone())))
+    tokio::spawn(server.serve(incoming, node.stop.clone()))
 }

@@ -15,6 +15,10 @@ use crate::output::Output;
 
 /// A longer set is cut short in the table.
 const NAMES_PER_ROW: usize = 6;
+/// How many of the smallest closed sets are shown.
+const CLOSED_SETS_SHOWN: usize = 4;
+/// The same in JSON.
+const CLOSED_SETS_LISTED: usize = 100;
 
 /// Check that the nodes' trust fits together, and show how much failure it can take
 #[derive(Debug, clap::Args)]
@@ -36,6 +40,15 @@ struct Report<'a> {
     nodes: BTreeMap<&'a str, NodeReport<'a>>,
     witness: Option<WitnessReport<'a>>,
     fatal: Option<Vec<&'a str>>,
+    closed: Option<ClosedReport<'a>>,
+}
+
+/// The smallest closed sets.
+#[derive(Serialize)]
+struct ClosedReport<'a> {
+    size: usize,
+    count: usize,
+    sets: Vec<Vec<&'a str>>,
 }
 
 #[derive(Serialize)]
@@ -60,12 +73,23 @@ struct WitnessReport<'a> {
 pub(super) fn run(args: &Args, output: Output) -> Result<Answer> {
     let trust = read_trust(&args.file)?;
     let (verdict, figures) = (trust.check(), trust.figures());
-    let text = [table(&trust, &figures), fatal(&trust, figures.fatal), sentence(&trust, &verdict)];
-    output.result(&report(&trust, &verdict, &figures), text.join("\n"))?;
+    let smallest = trust.smallest_closed_sets().ok();
+    let text = [
+        table(&trust, &figures),
+        fatal(&trust, figures.fatal),
+        closed(&trust, smallest.as_deref()),
+        sentence(&trust, &verdict),
+    ];
+    output.result(&report(&trust, &verdict, &figures, smallest.as_deref()), text.join("\n"))?;
     Ok(if verdict == Verdict::Valid { Answer::Yes } else { Answer::No })
 }
 
-fn report<'a>(trust: &'a Trust, verdict: &Verdict, figures: &Figures) -> Report<'a> {
+fn report<'a>(
+    trust: &'a Trust,
+    verdict: &Verdict,
+    figures: &Figures,
+    closed: Option<&[NodeSet]>,
+) -> Report<'a> {
     let (valid, witness) = match verdict {
         Verdict::Valid => (Some(true), None),
         Verdict::Invalid(witness) => (Some(false), Some(witness_report(trust, witness))),
@@ -86,6 +110,11 @@ fn report<'a>(trust: &'a Trust, verdict: &Verdict, figures: &Figures) -> Report<
         nodes: nodes.collect(),
         witness,
         fatal: figures.fatal.map(|set| trust.names(set)),
+        closed: closed.map(|sets| ClosedReport {
+            size: sets.first().map_or(0, |set| set.len()),
+            count: sets.len(),
+            sets: sets.iter().take(CLOSED_SETS_LISTED).map(|&set| trust.names(set)).collect(),
+        }),
     }
 }
 
@@ -132,6 +161,21 @@ fn fatal(trust: &Trust, fatal: Option<NodeSet>) -> String {
             format!("{start} is of {}: {}.", counted(set.len(), "node"), listed(trust, set))
         }
         None => format!("{start} would be slow to find."),
+    }
+}
+
+fn closed(trust: &Trust, smallest: Option<&[NodeSet]>) -> String {
+    let Some(sets) = smallest else {
+        return "The smallest closed sets would be slow to find.".to_owned();
+    };
+    let shown = sets.iter().take(CLOSED_SETS_SHOWN).map(|&set| trust.show(set));
+    let shown = shown.collect::<Vec<_>>().join(", ");
+    let size = counted(sets.first().map_or(0, |set| set.len()), "node");
+    match sets.len() {
+        0 => "There is no closed set.".to_owned(),
+        1 => format!("The smallest closed set has {size}: {shown}."),
+        2..=CLOSED_SETS_SHOWN => format!("The smallest closed sets have {size}: {shown}."),
+        count => format!("The smallest closed sets have {size}: {shown}, … ({count} sets)."),
     }
 }
 

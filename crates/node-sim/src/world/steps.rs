@@ -46,7 +46,9 @@ impl World<'_> {
         let Some(process) = self.machines[index].process.take() else { return };
         self.count("crashes");
         match process.syncing {
-            Some(syncing) if self.dice.random() => self.commit(index, syncing.writes, &syncing.effects),
+            Some(syncing) if self.dice.random() => {
+                self.commit(index, syncing.writes, &syncing.effects)
+            }
             Some(_) => self.count("lost syncs"),
             None => {}
         }

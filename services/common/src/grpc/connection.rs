@@ -11,6 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use h2::server::{Builder, SendResponse};
 use h2::{Ping, PingPong, Reason, RecvStream};
+use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::codegen::http::Request;
@@ -92,6 +93,22 @@ impl HangUp {
     }
 }
 
+/// Every request has this among its extensions too. It bounds the costly calls of one connection,
+/// so that they leave room for those of others.
+#[derive(Clone, Debug)]
+pub struct Turns(pub Arc<Semaphore>);
+
+impl Turns {
+    /// How many a connection has.
+    pub const COUNT: usize = 256;
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self(Semaphore::new(Self::COUNT).into())
+    }
+}
+
 /// What the connections of a port share.
 pub(super) struct Port {
     pub(super) routes: Routes,
@@ -107,6 +124,7 @@ struct Session<'a> {
     meter: &'a Meter,
     caller: Caller,
     hang_up: &'a HangUp,
+    turns: Turns,
     seat: Option<&'a Arc<Seat>>,
     packers: FuturesUnordered<Packer>,
 }
@@ -131,9 +149,9 @@ impl Port {
         let Some(pings) = http2.ping_pong() else { return };
 
         let (packers, seat) = (FuturesUnordered::new(), seat.as_ref());
-        let hang_up = &HangUp::default();
+        let (hang_up, turns) = (&HangUp::default(), Turns::default());
         let mut session =
-            Session { port: &self, http2, meter: &meter, caller, hang_up, seat, packers };
+            Session { port: &self, http2, meter: &meter, caller, hang_up, turns, seat, packers };
         let mut hung_up = pin!(hang_up.0.cancelled());
         let mut dead = pin!(self.until_dead(pings, &meter));
         let mut stop = pin!(self.stop.cancelled().fuse());
@@ -195,6 +213,7 @@ impl Session<'_> {
         let mut request = Request::from_parts(head, ());
         request.extensions_mut().insert(self.caller);
         request.extensions_mut().insert(self.hang_up.clone());
+        request.extensions_mut().insert(self.turns.clone());
         let span = self.port.telemetry.rpc_span(&request, self.port.traced);
         let patience = call::patience(request.headers())
             .into_iter()

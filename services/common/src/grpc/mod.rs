@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use self::connection::Port;
-pub use self::connection::{HangUp, Limits};
+pub use self::connection::{HangUp, Limits, Turns};
 use crate::listener::Connection;
 use crate::telemetry::Telemetry;
 

@@ -1,7 +1,8 @@
 //! The standard gRPC health service. A service is `NOT_SERVING` while the node refuses or loses its
-//! work, and the empty name stands for both. A node that only waits for its peers is serving.
+//! work, and the empty name stands for proposals and entries both. A node that only waits for its
+//! peers is serving.
 
-use asymbft_proto::v1::{consensus_service_server, log_service_server};
+use asymbft_proto::v1::{consensus_service_server, log_service_server, proof_service_server};
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{self, HealthServer};
 use tonic_health::server::HealthReporter;
@@ -13,12 +14,17 @@ pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server:
         (tonic_health::server::health_reporter(), handle.health.clone());
     let first = *health.borrow_and_update();
     report(&reporter, first).await;
+    // Proofs write nothing, so they are served for as long as the engine runs.
+    reporter.set_service_status(proof_service_server::SERVICE_NAME, ServingStatus::Serving).await;
     tokio::spawn(async move {
         while health.changed().await.is_ok() {
             let next = *health.borrow_and_update();
             report(&reporter, next).await;
         }
         report(&reporter, Health { proposals: false, entries: false }).await;
+        reporter
+            .set_service_status(proof_service_server::SERVICE_NAME, ServingStatus::NotServing)
+            .await;
     });
     service
 }

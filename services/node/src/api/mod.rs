@@ -5,6 +5,7 @@ mod health;
 mod log;
 mod messages;
 mod pipeline;
+mod proof;
 mod routes;
 
 use std::sync::Arc;

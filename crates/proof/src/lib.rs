@@ -1,0 +1,41 @@
+//! Reads and verifies asymbft's proofs, with no I/O, clock or runtime.
+//!
+//! A [`Proof`] is a [`Statement`] with the signatures of some nodes. A [`Verifier`] knows a cluster
+//! by its public cluster file, and the caller says by a [`Belief`] whose word is enough.
+//!
+//! ```
+//! use asymbft_proof::{Belief, Fact, Proof, Verifier};
+//!
+//! # let cluster_file = include_str!("../../../tests/fixtures/proof-v1/cluster.toml");
+//! # let proof_file = include_bytes!("../../../tests/fixtures/proof-v1/decision.json");
+//! let verifier = Verifier::parse(cluster_file)?;
+//! let proof = Proof::parse(proof_file)?;
+//! let signers = verifier.verify(&proof, &verifier.criterion(&Belief::ClosedSet)?)?;
+//!
+//! assert_eq!(verifier.trust().names(signers), ["alpha", "beta", "delta", "gamma"]);
+//! let expected = Fact::Decision { topic: "votes".into(), sequence: 7, value: true };
+//! assert_eq!(proof.statement.fact, expected);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod belief;
+mod certificates;
+mod cluster_file;
+mod error;
+mod mail;
+mod proof;
+mod statement;
+mod verifier;
+
+pub use belief::{Belief, Criterion};
+#[doc(hidden)]
+pub use cluster_file::cluster_digest;
+pub use error::{Flaw, Refusal, SetupError};
+pub use proof::{Proof, Signature};
+pub use statement::{Fact, Statement};
+pub use verifier::Verifier;
+
+/// The largest proof.
+pub const MAX_PROOF_BYTES: usize = 16 << 20;
+/// The most PEM in one signature. It covers any chain that TLS takes.
+pub const MAX_CERTIFICATES_BYTES: usize = 96 << 10;

@@ -1,0 +1,172 @@
+//! Looks up what this node has stored, and signs it.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use anyhow::Result;
+use asymbft_consensus::{InstanceId, Topic};
+use asymbft_engine::{Durable, ReadError};
+use asymbft_proof::{Fact, Statement, Verifier};
+use asymbft_proto::v1::Signature;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::Status;
+
+use super::share::Share;
+use crate::handle::{Answer, Handle, stopping};
+
+/// How long a question waits for this node to catch up with it.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// The threads for all signing, checking and reading.
+const THREADS: usize = 2;
+
+/// What a fact is about.
+pub(crate) enum Subject {
+    Decision(InstanceId),
+    Entry(u64),
+    /// The log at this length, or as it is now.
+    Log(Option<u64>),
+}
+
+impl Subject {
+    pub(crate) fn decision(topic: &str, sequence: u64) -> Answer<Self> {
+        let topic = Topic::new(topic).map_err(|why| Status::invalid_argument(why.to_string()))?;
+        if topic.is_reserved() {
+            return Err(Status::invalid_argument(format!(
+                "the topic {topic:?} is reserved for the ordered log; prove an entry or the log"
+            )));
+        }
+        Ok(Self::Decision(InstanceId::new(topic, sequence)))
+    }
+
+    pub(super) fn of(fact: &Fact) -> Answer<Self> {
+        match fact {
+            Fact::Decision { topic, sequence, .. } => Self::decision(topic, *sequence),
+            Fact::Entry { position, .. } => Ok(Self::Entry(*position)),
+            Fact::Log { length, .. } => Ok(Self::Log(Some(*length))),
+            _ => Err(Status::unimplemented("it does not sign that kind of statement")),
+        }
+    }
+}
+
+pub(crate) struct Notary {
+    pub(super) handle: Handle,
+    pub(super) verifier: Verifier,
+    certificates: String,
+    /// After this, no signature would count.
+    expiry: i64,
+    threads: Arc<Semaphore>,
+}
+
+impl Notary {
+    pub(crate) fn new(handle: &Handle) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            handle: handle.clone(),
+            verifier: handle.node.cluster.verifier()?,
+            certificates: handle.node.identity.certificates(),
+            expiry: handle.node.identity.expiry(),
+            threads: Semaphore::new(THREADS).into(),
+        }))
+    }
+
+    /// One part in `parts` of a core.
+    pub(super) fn share(&self, parts: u32) -> Share {
+        Share::new(parts, self.threads.clone())
+    }
+
+    /// What this node has on its disk about `subject`. `NOT_FOUND` means that it may yet come.
+    pub(super) async fn look_up(&self, subject: Subject, share: &Share) -> Answer<Fact> {
+        match subject {
+            Subject::Decision(id) => self.decision(id, share).await,
+            Subject::Entry(position) => self.entry(position, share).await,
+            Subject::Log(length) => self.log(length, share).await,
+        }
+    }
+
+    /// Signs a statement whose fact came from [`look_up`](Self::look_up).
+    pub(super) async fn sign(&self, statement: &Statement, share: &Share) -> Answer<Signature> {
+        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        if time as i64 > self.expiry {
+            return Err(Status::failed_precondition("its certificate has expired"));
+        }
+        let (node, text) = (self.handle.node.clone(), statement.signed_text(time));
+        let name = node.name(node.me).to_owned();
+        let signature = share.run(move || node.identity.sign(&text)).await?;
+        let signature = signature.map_err(|error| Status::internal(error.to_string()))?;
+        Ok(Signature { node: name, time, certificates: self.certificates.clone(), signature })
+    }
+
+    async fn decision(&self, id: InstanceId, share: &Share) -> Answer<Fact> {
+        let (deadline, mut pause) = (Instant::now() + PATIENCE, Duration::ZERO);
+        let (topic, sequence) = (id.topic.as_str().to_owned(), id.sequence);
+        loop {
+            share.admit().await;
+            let (seen, id) = (self.handle.durable.borrow().decisions, id.clone());
+            if let Some(value) = self.handle.query(move |engine| engine.decided(&id)).await? {
+                return Ok(Fact::Decision { topic, sequence, value });
+            }
+            // On a busy node, other decisions would wake this at every step.
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            pause = 2 * pause + Duration::from_millis(1);
+            let is_news = |durable: &Durable| durable.decisions > seen;
+            if Instant::now() > deadline || !self.reaches(deadline, is_news).await? {
+                return Err(Status::not_found(format!(
+                    "instance {sequence} of the topic {topic:?} is undecided at this node"
+                )));
+            }
+        }
+    }
+
+    async fn entry(&self, position: u64, share: &Share) -> Answer<Fact> {
+        self.has_length(position.saturating_add(1)).await?;
+        let handle = self.handle.clone();
+        let read = move || {
+            let (_, origin, payload) =
+                handle.archive.entries(position)?.into_iter().next().ok_or(ReadError::Dropped)?;
+            Ok(Fact::entry(position, handle.node.name(origin), &payload))
+        };
+        share.run(read).await?.map_err(|error| match error {
+            ReadError::Dropped => Status::out_of_range(format!(
+                "retention has dropped position {position}; the oldest that is kept is {}",
+                self.handle.durable.borrow().oldest_position
+            )),
+            ReadError::Disk(error) => Status::data_loss(error.to_string()),
+        })
+    }
+
+    async fn log(&self, length: Option<u64>, share: &Share) -> Answer<Fact> {
+        self.has_length(length.unwrap_or(0)).await?;
+        share.admit().await;
+        let head = self.handle.query(move |engine| match length {
+            Some(length) => Some((length, engine.log_hash_at(length)?)),
+            None => Some(engine.log_head()),
+        });
+        let (length, hash) = head.await?.ok_or_else(|| {
+            Status::out_of_range("its log has moved on, and it has no hash for that length")
+        })?;
+        Ok(Fact::Log { length, hash })
+    }
+
+    async fn has_length(&self, length: u64) -> Answer<()> {
+        if self.reaches(Instant::now() + PATIENCE, |durable| durable.log_length >= length).await? {
+            return Ok(());
+        }
+        let actual = self.handle.durable.borrow().log_length;
+        Err(Status::not_found(format!("the log has only {actual} entries at this node")))
+    }
+
+    /// Whether what is durable comes to meet `condition` in time.
+    async fn reaches(
+        &self,
+        deadline: Instant,
+        condition: impl Fn(&Durable) -> bool,
+    ) -> Answer<bool> {
+        let mut durable = self.handle.durable.clone();
+        match timeout_at(deadline, durable.wait_for(condition)).await {
+            Ok(met) => met.map(|_| true).map_err(|_| stopping()),
+            Err(_) => Ok(false),
+        }
+    }
+}
