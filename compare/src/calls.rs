@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use tonic::transport::{Channel, Endpoint};
 
 use crate::cluster::Figures;
-use crate::median;
 use crate::process::block_on;
+use crate::report::median;
 
 pub(crate) async fn call<Q, A>(channel: Channel, path: &'static str, request: Q) -> Result<A>
 where

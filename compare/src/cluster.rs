@@ -1,22 +1,22 @@
 //! An asymbft cluster with default settings, driven through its own commands.
 
+use std::path::PathBuf;
 use std::process::Command;
+use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::process::{Process, scratch, scratch_root, until};
+use crate::options::Options;
+use crate::process::{Process, scratch, until};
+use crate::relay;
 
-pub(crate) const BASE_PORT: u16 = 9400;
+/// Each member has three ports from here on: for clients, for peers and for HTTP.
+const BASE_PORT: u16 = 9400;
 
-pub(crate) fn build() -> Result<()> {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo
-        .args(["build", "--release", "--locked", "--target-dir", "target"])
-        .current_dir(scratch_root().with_file_name(""));
-    ensure!(cargo.status()?.success(), "asymbft does not build");
-    Ok(())
+pub(crate) fn peer_port(member: usize) -> u16 {
+    BASE_PORT + 3 * member as u16 + 1
 }
 
 #[derive(Clone, Copy, Debug, Deserialize)]
@@ -26,36 +26,80 @@ pub(crate) struct Figures {
     pub(crate) longest_pause_ms: f64,
 }
 
+impl Figures {
+    const STALLED: Self =
+        Self { per_second: 0.0, p50_ms: f64::INFINITY, longest_pause_ms: f64::INFINITY };
+}
+
 pub(crate) struct Cluster {
+    /// The nodes that were started, and then the dealer.
     pub(crate) processes: Vec<Process>,
     pub(crate) variables: Vec<(&'static str, String)>,
     pub(crate) dir: tempfile::TempDir,
+    binary: PathBuf,
     nodes: usize,
 }
 
 impl Cluster {
-    pub(crate) fn init(nodes: usize) -> Result<Self> {
-        let cluster = Self { processes: Vec::new(), variables: Vec::new(), dir: scratch()?, nodes };
-        cluster.run(&format!("init --nodes {nodes} --out . --base-port {BASE_PORT}"))?;
+    pub(crate) fn init(options: &Options, nodes: usize) -> Result<Self> {
+        let (dir, binary) = (scratch()?, options.binary());
+        let cluster = Self { processes: Vec::new(), variables: Vec::new(), dir, binary, nodes };
+        let protocol = options.protocol.map(|n| format!("--protocol {n}")).unwrap_or_default();
+        cluster.run(&format!("init --nodes {nodes} --out . --base-port {BASE_PORT} {protocol}"))?;
         Ok(cluster)
     }
 
+    /// Puts this delay on each way of every link among the nodes and the dealer.
+    pub(crate) fn with_delay(self, delay: Duration) -> Result<Self> {
+        let path = self.dir.path().join("cluster.toml");
+        let mut text = std::fs::read_to_string(&path)?;
+        for port in (0..=self.nodes).map(peer_port) {
+            let address = format!(":{port}\"");
+            ensure!(text.contains(&address), "cluster.toml has no member at port {port}");
+            text = text.replace(&address, &format!(":{}\"", relay::delayed(port, delay)?));
+        }
+        std::fs::write(path, text)?;
+        Ok(self)
+    }
+
     /// Starts everything, and waits until the links are up and the dealer has nothing left to do.
-    pub(crate) fn start(mut self) -> Result<Self> {
-        self.processes = (0..self.nodes).map(|index| self.node(index)).collect::<Result<_>>()?;
+    pub(crate) fn start(self) -> Result<Self> {
+        self.start_from(0)
+    }
+
+    /// The same, but leaves the first node's place to whoever has its keys.
+    pub(crate) fn start_without_first(self) -> Result<Self> {
+        self.start_from(1)
+    }
+
+    fn start_from(mut self, first: usize) -> Result<Self> {
+        self.processes =
+            (first..self.nodes).map(|index| self.node(index)).collect::<Result<_>>()?;
         self.processes
             .push(Process::spawn(&mut self.command("dealer --config dealer/dealer.toml"))?);
-        let all = |list: &Value, test: fn(&Value) -> bool| {
-            list.as_array().is_some_and(|list| list.iter().all(test))
+        let count = |list: &Value, test: fn(&Value) -> bool| {
+            list.as_array().map(|list| list.iter().filter(|item| test(item)).count())
         };
         let is_settled = |status: &Value| {
-            all(&status["peers"], |peer| peer["connected"] == true)
-                && all(&status["reserves"], |r| r["ahead"] == r["window"])
+            count(&status["peers"], |peer| peer["connected"] != true) == Some(first)
+                && count(&status["reserves"], |r| r["ahead"] != r["window"]) == Some(0)
         };
         until("the cluster is up", || {
-            self.run("status --cluster .").is_ok_and(|lines| lines.iter().all(is_settled))
+            self.run("status --cluster .").is_ok_and(|lines| {
+                lines.iter().filter(|status| is_settled(status)).count() == self.nodes - first
+            })
         })?;
         Ok(self)
+    }
+
+    /// Where the nodes serve their clients.
+    pub(crate) fn urls(&self) -> Vec<String> {
+        let ports = (0..self.nodes).map(|node| peer_port(node) - 1);
+        ports.map(|port| format!("http://127.0.0.1:{port}")).collect()
+    }
+
+    pub(crate) fn dealer(&self) -> &Process {
+        &self.processes[self.processes.len() - 1]
     }
 
     pub(crate) fn node(&self, index: usize) -> Result<Process> {
@@ -66,20 +110,28 @@ impl Cluster {
     }
 
     pub(crate) fn bench(&self, workload: &str, seconds: u64) -> Result<Figures> {
-        let mut lines =
-            self.run(&format!("bench --cluster . --seconds {seconds} --workload {workload}"))?;
-        Ok(serde_json::from_value(lines.remove(0))?)
+        let line = format!("bench --cluster . --seconds {seconds} --workload {workload}");
+        match self.run(&line) {
+            Ok(lines) => Ok(serde_json::from_value(lines.into_iter().next().unwrap_or_default())?),
+            Err(error) if error.to_string().contains("nothing was decided") => Ok(Figures::STALLED),
+            Err(error) => Err(error),
+        }
     }
 
     /// The most that any node has of `VmRSS` or `VmHWM`.
     pub(crate) fn memory_mib(&self, field: &str) -> Result<u64> {
-        self.processes[..self.nodes]
+        self.processes[..self.processes.len() - 1]
             .iter()
             .try_fold(0, |most, node| Ok(node.memory_mib(field)?.max(most)))
     }
 
-    pub(crate) fn run(&self, line: &str) -> Result<Vec<Value>> {
-        let output = self.command(line).arg("--json").output()?;
+    pub(crate) fn status(&self, node: usize) -> Result<Value> {
+        self.run(&format!("status --cluster . --node node-{node}"))?.pop().context("no status")
+    }
+
+    fn run(&self, line: &str) -> Result<Vec<Value>> {
+        let output = self.command(line).arg("--json").output();
+        let output = output.with_context(|| format!("cannot run {}", self.binary.display()))?;
         ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
         Ok(serde_json::Deserializer::from_slice(&output.stdout)
             .into_iter()
@@ -87,7 +139,7 @@ impl Cluster {
     }
 
     fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(scratch_root().join("release/asymbft"));
+        let mut command = Command::new(&self.binary);
         command.args(line.split_whitespace()).current_dir(self.dir.path());
         command
     }

@@ -15,7 +15,7 @@ use hbbft::{NetworkInfo, Target, TargetedMessage};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::{Ratio, compare, header};
+use crate::report::{Beside, Ratio};
 
 /// Messages with their senders and receivers.
 type Network<M> = VecDeque<(usize, usize, M)>;
@@ -264,7 +264,7 @@ fn honey_badger() -> Result<f64> {
 }
 
 pub(crate) fn against_hbbft(ratios: &mut Vec<Ratio>) -> Result<()> {
-    header(&["Work", "asymbft", "hbbft", "Ratio", "Target"]);
+    let mut table = Beside::new("hbbft", ratios);
     for (nodes, is_split, target) in
         [(4, false, 2.0), (16, false, 2.0), (4, true, 1000.0), (16, true, 200.0)]
     {
@@ -274,7 +274,7 @@ pub(crate) fn against_hbbft(ratios: &mut Vec<Ratio>) -> Result<()> {
         ];
         let work =
             format!("The core, {}, {nodes} nodes", if is_split { "split" } else { "unanimous" });
-        compare(ratios, &work, "/s", figures, target);
+        table.rate(&work, figures, target);
     }
     println!(
         "\nHoneyBadger in memory, unencrypted, orders {:.0} entries of 256 bytes per second.",

@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Result, anyhow};
 
 use crate::process::scratch;
-use crate::{header, median};
+use crate::report::{header, median};
 
 const TURNS: u64 = 3000;
 

@@ -1,84 +1,126 @@
-//! Measures asymbft and its peers side by side, on loopback, and prints Markdown tables.
-//!
-//! Arguments choose sections; with none, all run.
+//! Measures asymbft and its peers side by side, on this machine, and prints Markdown tables.
 
+mod byzantine;
 mod calls;
 mod chart;
 mod cluster;
 mod cores;
+mod delays;
 mod disks;
+mod endurance;
 mod etcd;
+mod floods;
+mod load;
+mod options;
 mod process;
 mod relay;
+mod report;
 mod services;
+mod simplex;
+
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum};
+
+use crate::options::Options;
+use crate::report::Ratio;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-type Section = fn(&mut Vec<Ratio>) -> Result<()>;
+/// Measure asymbft and its peers side by side, and print Markdown tables
+#[derive(Parser)]
+#[command(name = "compare")]
+struct Args {
+    /// What to measure [default: everything]
+    #[arg(value_name = "SECTION")]
+    sections: Vec<Section>,
+    #[command(flatten)]
+    options: Options,
+    /// Be one validator of simplex, with these settings
+    #[arg(long, hide = true, value_name = "JSON")]
+    validator: Option<String>,
+}
 
-const SECTIONS: [(&str, Section); 8] = [
-    ("etcd", services::against_etcd),
-    ("pause", services::pauses),
-    ("hbbft", cores::against_hbbft),
-    ("sizes", |_| services::sizes()),
-    ("delay", |_| services::delayed()),
-    ("tracing", |_| services::tracing()),
-    ("age", |_| services::ageing()),
-    ("stores", |_| disks::stores()),
-];
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Section {
+    /// Message delays from call to answer, on links of 50 ms
+    Delays,
+    /// Latency and rates beside etcd, on loopback
+    Etcd,
+    /// The longest pause when a node fails, beside etcd
+    Pause,
+    /// The log beside simplex, on loopback
+    Simplex,
+    /// The log beside simplex, on links of 50 ms
+    SimplexFar,
+    /// The core in memory, beside hbbft
+    Hbbft,
+    /// Decisions while one member floods the others
+    Flood,
+    /// Memory at rest after load
+    Memory,
+    /// Larger clusters, and slow links
+    Sizes,
+    /// What tracing costs
+    Tracing,
+    /// A cluster with ten million decisions behind it
+    Age,
+    /// Synced batches in two embedded stores
+    Stores,
+    /// The busy log after the dealer has died
+    Dealer,
+}
 
-/// How many times better than a peer asymbft did, and how many times it should.
-struct Ratio {
-    work: String,
-    measured: f64,
-    target: f64,
+impl Section {
+    fn run(self, options: &Options, ratios: &mut Vec<Ratio>) -> Result<()> {
+        match self {
+            Self::Delays => delays::delays(options),
+            Self::Etcd => services::against_etcd(options, ratios),
+            Self::Pause => services::pauses(options, ratios),
+            Self::Simplex => byzantine::against_simplex(options, Duration::ZERO, ratios),
+            Self::SimplexFar => byzantine::against_simplex(options, relay::FAR, ratios),
+            Self::Hbbft => cores::against_hbbft(ratios),
+            Self::Flood => floods::floods(options),
+            Self::Memory => endurance::memory(options),
+            Self::Sizes => services::sizes(options),
+            Self::Tracing => services::tracing(options),
+            Self::Age => endurance::ageing(options),
+            Self::Stores => disks::stores(),
+            Self::Dealer => endurance::without_dealer(options),
+        }
+    }
+
+    fn name(self) -> String {
+        self.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+    }
 }
 
 fn main() -> Result<()> {
-    let (chosen, names) =
-        (std::env::args().skip(1).collect::<Vec<_>>(), SECTIONS.map(|(name, _)| name));
-    ensure!(
-        chosen.iter().all(|name| names.contains(&name.as_str())),
-        "choose from {}",
-        names.join(", ")
-    );
-    cluster::build()?;
-    let mut ratios = Vec::new();
-    for (name, section) in SECTIONS {
-        if chosen.is_empty() || chosen.iter().any(|other| other == name) {
-            println!("\n## {name}\n");
-            section(&mut ratios)?;
+    let Args { mut sections, mut options, validator } = Args::parse();
+    if let Some(settings) = validator {
+        return simplex::run_validator(&serde_json::from_str(&settings)?);
+    }
+    if sections.is_empty() {
+        sections = Section::value_variants().to_vec();
+    }
+    options.prepare()?;
+    let (mut ratios, mut failed) = (Vec::new(), Vec::new());
+    for section in sections {
+        let (name, start) = (section.name(), Instant::now());
+        println!("\n## {name}\n");
+        if let Err(error) = section.run(&options, &mut ratios) {
+            println!("\nThis section failed: {error:#}");
+            failed.push(name.clone());
         }
+        eprintln!("{name} took {} s", start.elapsed().as_secs());
     }
     if !ratios.is_empty() {
         let path = process::scratch_root().join("ratios.svg");
         std::fs::write(&path, chart::ratios(&ratios))?;
-        println!("\nThe chart is {}", path.display());
+        eprintln!("the chart is {}", path.display());
     }
+    ensure!(failed.is_empty(), "these sections failed: {}", failed.join(", "));
     Ok(())
-}
-
-fn header(columns: &[&str]) {
-    println!("| {} |\n|---{}|", columns.join(" | "), "|--:".repeat(columns.len() - 1));
-}
-
-/// Prints a row that compares two figures, and keeps their ratio.
-fn compare(ratios: &mut Vec<Ratio>, work: &str, unit: &str, [ours, theirs]: [f64; 2], target: f64) {
-    let measured = if unit == " ms" { theirs / ours } else { ours / theirs };
-    let show = |figure: f64| format!("{figure:.*}", if figure < 100.0 { 2 } else { 0 });
-    println!(
-        "| {work} | {}{unit} | {}{unit} | {}× | {target}× |",
-        show(ours),
-        show(theirs),
-        show(measured)
-    );
-    ratios.push(Ratio { work: work.to_owned(), measured, target });
-}
-
-fn median(mut figures: Vec<f64>) -> f64 {
-    figures.sort_by(f64::total_cmp);
-    figures.get(figures.len() / 2).copied().unwrap_or(f64::NAN)
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
 pub(crate) fn scratch_root() -> PathBuf {
@@ -26,8 +26,30 @@ impl Process {
             .with_context(|| format!("cannot run {:?}; is it installed?", command.get_program()))
     }
 
-    pub(crate) fn signal(&self, signal: Signal) -> Result<()> {
+    fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.0), signal)?)
+    }
+
+    pub(crate) fn kill(&self) -> Result<()> {
+        self.signal(Signal::KILL)
+    }
+
+    /// Runs a load, and signals this process once it has run for `after`.
+    pub(crate) fn interrupt<T>(
+        &self,
+        after: Duration,
+        signal: Signal,
+        load: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        std::thread::scope(|scope| {
+            let signalled = scope.spawn(|| {
+                std::thread::sleep(after);
+                self.signal(signal)
+            });
+            let outcome = load()?;
+            signalled.join().map_err(|_| anyhow!("the signal was not sent"))??;
+            Ok(outcome)
+        })
     }
 
     /// `VmRSS` or `VmHWM`.

@@ -19,6 +19,9 @@ use tonic::{Request, Response, Status};
 
 use crate::process::block_on;
 
+/// The one-way delay between organisations that are far apart.
+pub(crate) const FAR: Duration = Duration::from_millis(50);
+
 /// Runs a server on a free port for as long as this program runs, and returns the port.
 fn serve<F: Future<Output = Result<()>>>(
     server: impl FnOnce(TcpListener) -> F + Send + 'static,
@@ -32,6 +35,9 @@ fn serve<F: Future<Output = Result<()>>>(
 
 /// A way to `port` on which bytes take `delay` in each direction.
 pub(crate) fn delayed(port: u16, delay: Duration) -> Result<u16> {
+    if delay.is_zero() {
+        return Ok(port);
+    }
     serve(async move |listener| {
         loop {
             let (near, _) = listener.accept().await?;

@@ -1,0 +1,226 @@
+//! Decisions at three nodes, while the fourth member, with its real keys, sends all that it can.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use asymbft_coin::Share;
+use asymbft_common::cluster::Member;
+use asymbft_common::identity::Identity;
+use asymbft_consensus::{Bits, InstanceId, Message, Round, Topic};
+use asymbft_log::{Entry, MAX_PAYLOAD_BYTES, Message as LogMessage, Slot};
+use asymbft_node::wire::{MAX_FRAME_BYTES, Resync, Writer};
+use asymbft_proto::PEER_PROTOCOL_VERSION;
+use asymbft_proto::v1::frame::Body;
+use asymbft_proto::v1::peer_service_client::PeerServiceClient;
+use asymbft_proto::v1::{Frame, Hello, LinkRequest};
+use asymbft_trust::NodeId;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::stream;
+use rand::rngs::SmallRng;
+use rand::{RngCore, SeedableRng};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+use tonic::transport::Endpoint;
+
+use crate::cluster::{Cluster, peer_port};
+use crate::load::paced_proposals_ms;
+use crate::options::Options;
+use crate::process::block_on;
+use crate::report::{header, judged, median, percentile, show};
+
+/// How many times the quiet median a flood may cost.
+const TARGET: f64 = 5.0;
+/// How long the flood runs before the first proposal.
+const HEAD_START: Duration = Duration::from_secs(1);
+/// After this long without being read, the flooder calls again.
+const STALL: Duration = Duration::from_secs(3);
+const RECORDS_PER_BURST: u64 = 4000;
+
+#[derive(Clone, Copy)]
+enum Flood {
+    Votes,
+    Topics,
+    OpenInstances,
+    Rounds,
+    Questions,
+    Batches,
+    Garbage,
+    Oversized,
+}
+
+const FLOODS: [(&str, Flood); 8] = [
+    ("Votes that nobody else casts", Flood::Votes),
+    ("New topics", Flood::Topics),
+    ("Open instances", Flood::OpenInstances),
+    ("Later rounds", Flood::Rounds),
+    ("Questions", Flood::Questions),
+    ("Batches of 1 MiB", Flood::Batches),
+    ("Garbage", Flood::Garbage),
+    ("Oversized frames", Flood::Oversized),
+];
+
+impl Flood {
+    fn burst(self, burst: u64) -> Result<Vec<Bytes>> {
+        let mut writer = Writer::default();
+        match self {
+            Self::Garbage => {
+                let mut noise = vec![0; 1 << 20];
+                SmallRng::seed_from_u64(burst).fill_bytes(&mut noise);
+                return Ok(vec![noise.into()]);
+            }
+            Self::Oversized => return Ok(vec![vec![0; 2 * MAX_FRAME_BYTES].into()]),
+            Self::Batches => {
+                let entry = Entry::new(Bytes::new(), vec![burst as u8; MAX_PAYLOAD_BYTES].into())?;
+                writer.log(&LogMessage::Batch(slot(0, burst % 32)?, Entry::pack(&[entry])));
+            }
+            _ => {
+                for number in burst * RECORDS_PER_BURST..(burst + 1) * RECORDS_PER_BURST {
+                    self.record(number, &mut writer)?;
+                }
+            }
+        }
+        Ok(writer.finish())
+    }
+
+    fn record(self, number: u64, writer: &mut Writer) -> Result<()> {
+        let id = |topic: &str, sequence| anyhow::Ok(InstanceId::new(Topic::new(topic)?, sequence));
+        let value = Message::Value(Round::FIRST, true);
+        match (self, number % 4) {
+            (Self::Votes, _) => writer.consensus(&id("flood", number << 8)?, &value),
+            (Self::Topics, _) => writer.consensus(&id(&format!("{number:0128}"), 0)?, &value),
+            (Self::OpenInstances, _) => writer.consensus(&id("open/flood", number)?, &value),
+            (Self::Rounds, _) => {
+                let round = Round::new(2 + (number % 127) as u8).context("no such round")?;
+                let coin = Message::Coin(round, Bits::BOTH, Share::new(&[0; 33]));
+                writer.consensus(&id("open/paced", number / 127)?, &coin);
+            }
+            (_, 0) => writer.consensus(&id("open/paced", number % 1000)?, &Message::Ask),
+            (_, 1) => writer.resync(&Resync::Pull(0)),
+            (_, 2) => writer.log(&LogMessage::Fetch(slot(0, number / 4 % 8)?)),
+            _ => writer.log(&LogMessage::Want(slot(1, number % 100)?)),
+        }
+        Ok(())
+    }
+}
+
+fn slot(lane: usize, number: u64) -> Result<Slot> {
+    Ok(Slot { lane: NodeId::new(lane).context("no such node")?, number })
+}
+
+/// The first node's link to one of the others.
+struct Flooder {
+    endpoint: Endpoint,
+    hello: Hello,
+    bursts: u64,
+    sent_bytes: usize,
+}
+
+impl Flooder {
+    /// The digest comes from a node, since the executable under test may be of another version.
+    fn all(cluster: &Cluster) -> Result<Vec<Self>> {
+        let path = |name: &str| cluster.dir.path().join(name);
+        let identity = Identity::load(&path("node-0/tls.crt"), &path("node-0/tls.key"))?;
+        let status = cluster.status(1)?;
+        let hello = Hello {
+            version: PEER_PROTOCOL_VERSION,
+            cluster_digest: hex::decode(status["cluster_digest"].as_str().context("no digest")?)?,
+            data_id: vec![1; 8],
+            // Garbage can read as a claim of progress, which a later hello must not fall short of.
+            progress: u64::MAX,
+            ..Hello::default()
+        };
+        let flooder = |node| {
+            let member = Member {
+                address: format!("127.0.0.1:{}", peer_port(node)),
+                authority: std::fs::read_to_string(path(&format!("node-{node}/authority.crt")))?,
+            };
+            let endpoint = identity.endpoint(&format!("node-{node}"), &member)?;
+            Ok(Self { endpoint, hello: hello.clone(), bursts: 0, sent_bytes: 0 })
+        };
+        (1..4).map(flooder).collect()
+    }
+
+    /// Floods for ever, and calls again whenever the node hangs up or stops reading.
+    async fn run(&mut self, flood: Flood) -> Result<()> {
+        loop {
+            let (frames, mut queued) = mpsc::channel(2);
+            frames.try_send(Body::Hello(self.hello.clone()))?;
+            let requests = stream::poll_fn(move |context| {
+                let request = |body| LinkRequest { frame: Some(Frame { body: Some(body) }) };
+                queued.poll_recv(context).map(|body| body.map(request))
+            });
+            let mut client = PeerServiceClient::new(self.endpoint.connect_lazy());
+            let Ok(response) = client.link(requests).await else { continue };
+            let mut inbound = response.into_inner();
+            let read = async {
+                while let Ok(Some(response)) = inbound.message().await {
+                    if let Some(Body::Refusal(why)) = response.frame.and_then(|frame| frame.body) {
+                        bail!("a node refuses the flooding member: {why}");
+                    }
+                }
+                Ok(())
+            };
+            tokio::select! {
+                outcome = read => outcome?,
+                outcome = self.send(flood, &frames) => outcome?,
+            }
+        }
+    }
+
+    async fn send(&mut self, flood: Flood, frames: &mpsc::Sender<Body>) -> Result<()> {
+        loop {
+            self.bursts += 1;
+            for frame in flood.burst(self.bursts)? {
+                let bytes = frame.len();
+                let Ok(Ok(())) = timeout(STALL, frames.send(Body::Records(frame))).await else {
+                    return Ok(());
+                };
+                self.sent_bytes += bytes;
+            }
+        }
+    }
+}
+
+/// The times of the proposals, and how many bytes the flooder sent meanwhile.
+fn flooded(options: &Options, flood: Flood) -> Result<(Vec<f64>, usize)> {
+    let cluster = Cluster::init(options, 4)?.start_without_first()?;
+    let (mut flooders, (stop, stopped)) = (Flooder::all(&cluster)?, oneshot::channel::<()>());
+    let flooding = std::thread::spawn(move || {
+        block_on(async {
+            tokio::select! {
+                outcome = try_join_all(flooders.iter_mut().map(|one| one.run(flood))) => drop(outcome?),
+                _ = stopped => {}
+            }
+            ensure!(flooders.iter().all(|one| one.sent_bytes > 0), "a node was never flooded");
+            Ok(flooders.iter().map(|one| one.sent_bytes).sum())
+        })
+    });
+    std::thread::sleep(HEAD_START);
+    let times = paced_proposals_ms(&cluster.urls()[1..], options.turn());
+    drop(stop);
+    let sent_bytes = flooding.join().map_err(|_| anyhow!("the flooder panicked"))??;
+    Ok((times?, sent_bytes))
+}
+
+pub(crate) fn floods(options: &Options) -> Result<()> {
+    let cluster = Cluster::init(options, 4)?.start()?;
+    let times = paced_proposals_ms(&cluster.urls()[1..], options.turn())?;
+    drop(cluster);
+    let (quiet, tail) = (median(times.clone()), percentile(times, 99));
+    ensure!(quiet.is_finite(), "the quiet cluster has stalled");
+    header(&["One member sends", "Sent", "Median", "99th percentile", "Times quiet", "Target"]);
+    println!("| Only what it should | | {} | {} | | |", show(quiet, " ms"), show(tail, " ms"));
+    for (label, flood) in FLOODS {
+        let (times, sent_bytes) = flooded(options, flood)?;
+        let (middle, tail) = (median(times.clone()), percentile(times, 99));
+        println!(
+            "| {label} | {} | {} | {} | {} | under {TARGET}× |",
+            show(sent_bytes as f64 / f64::from(1 << 20), " MiB"),
+            show(middle, " ms"),
+            show(tail, " ms"),
+            judged(show(middle / quiet, "×"), middle < TARGET * quiet),
+        );
+    }
+    Ok(())
+}
