@@ -85,7 +85,7 @@ async fn validate(context: Context, settings: &Settings) -> Result<()> {
     let (participants, bound) = (Set::from_iter_dedup(keys.clone()), settings.bound());
     let elector = RoundRobin::<Sha256>::default().with_term(
         TERM_LENGTH,
-        20 * bound,
+        5 * bound,
         ViewDelta::new(settings.lookahead()),
     );
     let ((sender, events), (disk, blocks)) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
