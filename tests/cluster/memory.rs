@@ -25,9 +25,9 @@ async fn a_copy_from_before_the_last_rejoin_is_refused() {
     bed.start("node-2");
     for name in ["node-0", "node-1", "node-3"] {
         bed.refused(name, "rolled_back_node").await;
+        assert!(bed.status(name).await.peers.iter().all(|p| p.connected != (p.name == "node-2")));
     }
-    let status = bed.status("node-2").await;
-    assert!(status.decisions == 0 && status.peers.iter().all(|peer| !peer.connected));
+    assert_eq!(bed.status("node-2").await.decisions, 0);
 }
 
 #[tokio::test]

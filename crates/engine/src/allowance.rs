@@ -1,38 +1,83 @@
-//! The rates at which one peer can make this node write.
+//! How fast one peer is read.
 //!
-//! Any member can start work for all, through open topics and the log. Nothing is dropped to limit
-//! that: a link that goes too fast is read more slowly.
+//! Any member can start work for all, through open topics and the log, and can send what leads
+//! nowhere. Nothing is dropped to limit either: a link that goes too fast is read more slowly, so a
+//! flood costs the flooder its turn.
 
 use std::num::NonZeroU32;
 use std::time::Duration;
 
 /// How much of its rates a peer can save up.
 const BURST: Duration = Duration::from_secs(1);
+/// The longest that waste can keep a peer unread. A correct one causes some too.
+const LONGEST_PENALTY: Duration = Duration::from_secs(1);
+
+/// Something that takes a node's time and decides nothing.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Waste {
+    /// A request to repeat something.
+    Question,
+    /// A request for a page.
+    Page,
+    /// A message for which there was no room.
+    Shed,
+    /// A message that no correct node sends.
+    Fault,
+    /// A frame that cannot be read.
+    Garbage,
+    /// So many bytes of a batch that was ordered long ago.
+    Stale(usize),
+}
+
+impl Waste {
+    /// Each is some ten times what it costs the node, which leaves a peer a tenth of its time.
+    fn price(self) -> Duration {
+        Duration::from_nanos(match self {
+            Self::Question | Self::Shed => 10_000,
+            Self::Page => 2_000_000,
+            Self::Fault => 100_000,
+            Self::Garbage => 100_000_000,
+            Self::Stale(bytes) => 100 * bytes as u64,
+        })
+    }
+}
 
 /// All links of a peer share this, so calling again gains it nothing.
 pub(crate) struct Allowance {
     instances_per_second: NonZeroU32,
     mib_per_second: NonZeroU32,
-    /// The time by which the rates would have covered all that was charged.
-    paid: Duration,
+    /// The time by which the rates would have covered all work that was charged.
+    work_paid: Duration,
+    /// The same for waste.
+    waste_paid: Duration,
+    /// The end of the last pause.
+    paused_until: Duration,
 }
 
 impl Allowance {
     pub(crate) fn new(instances_per_second: NonZeroU32, mib_per_second: NonZeroU32) -> Self {
-        Self { instances_per_second, mib_per_second, paid: Duration::ZERO }
+        let [work_paid, waste_paid, paused_until] = [Duration::ZERO; 3];
+        Self { instances_per_second, mib_per_second, work_paid, waste_paid, paused_until }
     }
 
-    /// If the peer is then over its rates, returns when it is within them again.
-    pub(crate) fn charge(
-        &mut self,
-        now: Duration,
-        open_instances: u64,
-        batch_bytes: u64,
-    ) -> Option<Duration> {
+    pub(crate) fn charge(&mut self, now: Duration, open_instances: u64, batch_bytes: u64) {
         let cost = Duration::from_secs(open_instances) / self.instances_per_second.get()
             + Duration::from_secs(batch_bytes) / (1 << 20) / self.mib_per_second.get();
-        self.paid = self.paid.max(now) + cost;
-        self.paid.checked_sub(BURST).filter(|&due| due > now)
+        self.work_paid = self.work_paid.max(now) + cost;
+    }
+
+    pub(crate) fn waste(&mut self, now: Duration, waste: Waste) {
+        let paid = self.waste_paid.max(now) + waste.price();
+        self.waste_paid = paid.min(now + BURST + LONGEST_PENALTY);
+    }
+
+    /// If the peer has gone further over its rates, returns when it is within them again.
+    pub(crate) fn pause(&mut self, now: Duration) -> Option<Duration> {
+        let due = self.work_paid.max(self.waste_paid).saturating_sub(BURST);
+        (due > now.max(self.paused_until)).then(|| {
+            self.paused_until = due;
+            due
+        })
     }
 }
 
@@ -40,12 +85,28 @@ impl Allowance {
 mod tests {
     use super::*;
 
+    const START: Duration = Duration::ZERO;
+
+    fn allowance() -> Allowance {
+        let [instances, mib] = [500_000, 128].map(|rate| NonZeroU32::new(rate).unwrap());
+        Allowance::new(instances, mib)
+    }
+
     #[test]
     fn a_peer_waits_for_all_that_is_over_a_seconds_worth() {
-        let [instances, mib] = [500_000, 128].map(|rate| NonZeroU32::new(rate).unwrap());
-        let mut allowance = Allowance::new(instances, mib);
-        assert_eq!(allowance.charge(Duration::ZERO, 250_000, 64 << 20), None);
-        let due = allowance.charge(Duration::ZERO, 500_000, 256 << 20);
-        assert_eq!(due, Some(Duration::from_secs(3)));
+        let mut allowance = allowance();
+        allowance.charge(START, 250_000, 64 << 20);
+        assert_eq!(allowance.pause(START), None);
+        allowance.charge(START, 500_000, 256 << 20);
+        assert_eq!(allowance.pause(START), Some(Duration::from_secs(3)));
+    }
+
+    #[test]
+    fn waste_pauses_a_peer_but_never_for_long() {
+        let mut allowance = allowance();
+        (0..100_000).for_each(|_| allowance.waste(START, Waste::Question));
+        assert_eq!(allowance.pause(START), None);
+        (0..1000).for_each(|_| allowance.waste(START, Waste::Garbage));
+        assert_eq!(allowance.pause(START), Some(LONGEST_PENALTY));
     }
 }

@@ -41,8 +41,8 @@ pub struct Effects {
     pub positions: Vec<Answer<u64>>,
     /// Shares to order from the dealer, for [`Event::Refilled`](crate::Event::Refilled).
     pub refills: Vec<Refill>,
-    /// What the replica did. Its `needs` are to be fetched from the dealer; the rest is for
-    /// telemetry.
+    /// What the replica did. Its `needs` are to be fetched from the dealer. The rest is for
+    /// telemetry alone, and may be a millisecond ahead of the disk.
     pub votes: Outbox,
     /// The batches that were ordered.
     pub appended: Vec<Appended>,

@@ -10,12 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asymbft_consensus::{Ending, InstanceId, Message, Replica, Round};
-use asymbft_log::Log;
+use asymbft_log::{Head, Log, WINDOW};
 use asymbft_trust::NodeId;
 
+use crate::allowance::Waste;
 use crate::clients::Clients;
 use crate::config::Config;
-use crate::disk::{Disk, DiskError};
+use crate::disk::{Batch, Disk, DiskError};
 use crate::effects::{Durable, Effects, Step};
 use crate::event::{Event, Hello, Lineage, LinkId};
 use crate::lineage;
@@ -23,10 +24,13 @@ use crate::peers::Peers;
 use crate::reserve::Reserves;
 use crate::resync::Sweep;
 use crate::store::Store;
-use crate::wire::{self, Record};
+use crate::wire::{self, Record, Resync};
 
 /// The time between two rounds of housekeeping.
 pub const TICK: Duration = Duration::from_millis(500);
+/// The longest that writes are held back when nothing waits for them but readers. The next step
+/// that says something takes them along, which under any load saves a sync.
+const HOLD: Duration = Duration::from_millis(1);
 /// How many ended rounds [`Engine::explain`] can tell of.
 const REMEMBERED_ROUNDS: usize = 4096;
 
@@ -40,6 +44,10 @@ pub struct Engine {
     pub(crate) reserves: Reserves,
     pub(crate) endings: VecDeque<(InstanceId, Ending)>,
     pub(crate) disk_bytes: u64,
+    /// Whether the current step has answered a question about the state.
+    pub(crate) is_asked: bool,
+    /// When the writes that are held back are due.
+    held_until: Option<Duration>,
     sweep: Sweep,
     lineage: Lineage,
     durable: Durable,
@@ -62,6 +70,8 @@ impl Engine {
             reserves: Reserves::new(config.clone(), &mut replica),
             endings: VecDeque::new(),
             disk_bytes: 0,
+            is_asked: false,
+            held_until: None,
             sweep: Sweep::default(),
             durable: Durable::default(),
             next_tick: Duration::ZERO,
@@ -87,7 +97,7 @@ impl Engine {
     pub fn deadline(&self) -> Duration {
         match self.clients.has_room_for_deferred(&self.replica) {
             true => Duration::ZERO,
-            false => self.next_tick,
+            false => self.held_until.map_or(self.next_tick, |due| due.min(self.next_tick)),
         }
     }
 
@@ -103,7 +113,7 @@ impl Engine {
             Event::Linked(peer, link, hello) => peers.greet(replica, peer, link, hello, effects),
             Event::Unlinked(peer, link, why) => peers.unlinked(replica, peer, link, why, effects),
             Event::Frame(peer, link, frame) => self.hear(now, peer, link, &frame),
-            Event::Fault(peer, kind) => peers.blame(peer, kind.to_owned(), effects),
+            Event::Fault(peer, kind) => peers.blame(now, peer, kind, Waste::Garbage, effects),
             Event::Dealer(key) => reserves.hear_dealer(replica, key, effects),
             Event::Fetched(deals) => reserves.fetched(replica, deals),
             Event::Refilled(deals) => reserves.refilled(replica.storage(), deals),
@@ -122,16 +132,29 @@ impl Engine {
         let (votes, log) = self.log.flush(&mut self.replica)?;
         let (mut effects, store, head) =
             (take(&mut self.effects), self.replica.storage(), self.log.head());
-        self.durable = Durable {
+        let durable = Durable {
             decisions: store.totals.decisions,
             epochs: head.epoch,
             log_length: head.length,
             oldest_position: store.totals.oldest_position,
         };
+        self.peers.settle(now, &votes, &log, &mut effects);
         self.peers.send(&votes, &log, store.totals.commits, &mut effects);
         let own = self.clients.answer(store, &votes.decisions, &log.receipts, &mut effects);
         self.reserves.observe(&votes, &own);
-        let writes = store.tables.take_writes()?;
+        let is_awaited = take(&mut self.is_asked)
+            || effects.has_ticked
+            || !(votes.messages.is_empty() && log.messages.is_empty())
+            || !(effects.frames.is_empty() && effects.closed.is_empty())
+            || !(effects.decisions.is_empty() && effects.positions.is_empty());
+        let due = self.held_until.take().unwrap_or(now + HOLD);
+        let writes = if !is_awaited && now < due && store.tables.has_writes() {
+            self.held_until = Some(due);
+            store.tables.failure().map(|()| Batch::new())?
+        } else {
+            self.durable = durable;
+            store.tables.take_writes()?
+        };
         self.remember(&votes.endings);
         let (durable, connected) = (self.durable, self.peers.connected());
         let effects = Effects { durable, connected, votes, appended: log.appended, ..effects };
@@ -152,30 +175,34 @@ impl Engine {
             return;
         }
         let (mut open_instances, mut batch_bytes) = (0, 0);
-        let outcome = wire::read(frame, |record| match record {
-            Record::Consensus(id, message) => {
-                open_instances += u64::from(
-                    matches!(message, Message::Value(Round::FIRST | Round::MARKED, _))
-                        && id.topic.is_open(),
-                );
-                self.replica.handle(peer, id, &message);
+        let outcome = wire::read(frame, |record| {
+            if let Some(waste) = waste(&record, self.log.head()) {
+                self.peers.allowance(peer).waste(now, waste);
             }
-            Record::Log(message) => {
-                if let asymbft_log::Message::Batch(_, batch) = &message {
-                    batch_bytes += batch.len() as u64;
+            match record {
+                Record::Consensus(id, message) => {
+                    open_instances += u64::from(
+                        matches!(message, Message::Value(Round::FIRST | Round::MARKED, _))
+                            && id.topic.is_open(),
+                    );
+                    self.replica.handle(peer, id, &message);
                 }
-                self.log.handle(&mut self.replica, peer, message);
-            }
-            Record::Resync(wire::Resync::Window(next)) => self.reserves.hear_window(peer, &next),
-            Record::Resync(step) => {
-                self.peers.resync(&mut self.replica, peer, step, &mut self.effects)
+                Record::Log(message) => {
+                    if let asymbft_log::Message::Batch(_, batch) = &message {
+                        batch_bytes += batch.len() as u64;
+                    }
+                    self.log.handle(&mut self.replica, peer, message);
+                }
+                Record::Resync(Resync::Window(next)) => self.reserves.hear_window(peer, &next),
+                Record::Resync(step) => {
+                    self.peers.resync(&mut self.replica, peer, step, &mut self.effects)
+                }
             }
         });
         if outcome.is_none() {
-            self.peers.blame(peer, "malformed_frame".to_owned(), &mut self.effects);
+            self.peers.blame(now, peer, "malformed_frame", Waste::Garbage, &mut self.effects);
         }
-        let pause = self.peers.allowance(peer).charge(now, open_instances, batch_bytes);
-        self.effects.pauses.extend(pause.map(|until| (peer, until)));
+        self.peers.allowance(peer).charge(now, open_instances, batch_bytes);
     }
 
     fn tick(&mut self) {
@@ -203,5 +230,22 @@ impl Engine {
         self.endings
             .drain(..(self.endings.len() + endings.len()).saturating_sub(REMEMBERED_ROUNDS));
         self.endings.extend(endings.iter().cloned());
+    }
+}
+
+/// What a record costs its sender, beside the work that it begins.
+#[inline]
+fn waste(record: &Record<'_>, head: &Head) -> Option<Waste> {
+    use asymbft_log::Message::{Batch, Body, Fetch, Want};
+    match record {
+        Record::Consensus(_, Message::Ask) | Record::Log(Want(_) | Fetch(_)) => {
+            Some(Waste::Question)
+        }
+        Record::Resync(Resync::Pull(_) | Resync::GoOn) => Some(Waste::Page),
+        Record::Log(Batch(slot, bytes) | Body(slot, bytes)) => {
+            let next = head.next.get(slot.lane.index()).copied().unwrap_or(u64::MAX);
+            (slot.number.saturating_add(WINDOW) < next).then_some(Waste::Stale(bytes.len()))
+        }
+        _ => None,
     }
 }

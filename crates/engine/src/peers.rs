@@ -2,11 +2,12 @@
 
 use std::mem::take;
 use std::sync::Arc;
+use std::time::Duration;
 
 use asymbft_consensus::{Envelope, Message, Outbox, Replica};
 use asymbft_trust::{NodeId, NodeSet};
 
-use crate::allowance::Allowance;
+use crate::allowance::{Allowance, Waste};
 use crate::config::Config;
 use crate::effects::{Durable, Effects, Notice};
 use crate::event::{Hello, LinkId};
@@ -196,10 +197,38 @@ impl Peers {
         }
     }
 
-    pub(crate) fn blame(&mut self, id: NodeId, kind: String, effects: &mut Effects) {
+    pub(crate) fn blame(
+        &mut self,
+        now: Duration,
+        id: NodeId,
+        kind: &str,
+        waste: Waste,
+        effects: &mut Effects,
+    ) {
         let Some(peer) = self.peers.get_mut(id.index()) else { return };
         peer.faults += 1;
-        effects.notices.push(Notice::Blamed(id, kind, peer.faults));
+        peer.allowance.waste(now, waste);
+        effects.notices.push(Notice::Blamed(id, kind.to_owned(), peer.faults));
+    }
+
+    /// Charges peers for a step's faults and shed messages, and pauses those over their rates.
+    pub(crate) fn settle(
+        &mut self,
+        now: Duration,
+        votes: &Outbox,
+        log: &asymbft_log::Outbox,
+        effects: &mut Effects,
+    ) {
+        let in_votes = votes.faults.iter().map(|(id, fault)| (*id, fault.to_string()));
+        for (id, kind) in
+            in_votes.chain(log.faults.iter().map(|(id, fault)| (*id, fault.to_string())))
+        {
+            self.blame(now, id, &kind, Waste::Fault, effects);
+        }
+        votes.shed.iter().for_each(|&id| self.allowance(id).waste(now, Waste::Shed));
+        for id in self.config.peers().iter() {
+            effects.pauses.extend(self.allowance(id).pause(now).map(|until| (id, until)));
+        }
     }
 
     /// Sends a record that the first release lacks to those of `to` that can read it.
@@ -252,7 +281,7 @@ impl Peers {
         }
     }
 
-    /// Frames a step's output, which follows the commit of this number, and counts peers' faults.
+    /// Frames a step's output, which follows the commit of this number.
     pub(crate) fn send(
         &mut self,
         votes: &Outbox,
@@ -283,8 +312,6 @@ impl Peers {
             let frames = for_all.iter().cloned().chain(peer.writer.finish());
             effects.frames.extend(frames.filter_map(|frame| Some((peer.link?, frame))));
         }
-        votes.faults.iter().for_each(|(id, fault)| self.blame(*id, fault.to_string(), effects));
-        log.faults.iter().for_each(|(id, fault)| self.blame(*id, fault.to_string(), effects));
     }
 
     /// Gives each peer's writer what is for that peer alone, and `for_all` the rest.

@@ -8,6 +8,7 @@ use crate::status::{Explanation, Problem, Status};
 impl Engine {
     /// The state of the node.
     pub fn status(&mut self) -> Status {
+        self.is_asked = true;
         let reachable = self.peers.connected() | self.config.me.into();
         let totals = self.replica.storage().totals;
         Status {
@@ -27,6 +28,7 @@ impl Engine {
 
     /// Where an instance stands. Asking wakes one that has left memory.
     pub fn explain(&mut self, id: &InstanceId) -> Explanation {
+        self.is_asked = true;
         let endings = self.endings.iter().filter(|(other, _)| other == id);
         Explanation {
             endings: endings.map(|(_, ending)| *ending).collect(),

@@ -31,6 +31,7 @@ pub(crate) struct Driver {
     start: Instant,
     inputs: mpsc::Receiver<Input>,
     links: HashMap<LinkId, Queue>,
+    pauses: Arc<[watch::Sender<tokio::time::Instant>]>,
     proposers: Callers<Decided>,
     submitters: Callers<u64>,
     orders: Orders,
@@ -71,6 +72,12 @@ impl Driver {
             start: Instant::now(),
             inputs,
             links: HashMap::default(),
+            pauses: cluster
+                .trust
+                .nodes()
+                .iter()
+                .map(|_| watch::Sender::new(Instant::now().into()))
+                .collect(),
             proposers: Callers::new(metrics.decision_seconds.clone()),
             submitters: Callers::new(metrics.submit_seconds.clone()),
             orders,
@@ -87,6 +94,7 @@ impl Driver {
             hello: Arc::new(driver.engine.hello()),
             durable: driver.durable.subscribe(),
             health: driver.health.subscribe(),
+            pauses: driver.pauses.clone(),
             archive: Archive::new(driver.store.reader.clone()),
             inputs: sender,
         };
@@ -187,9 +195,7 @@ impl Driver {
             }
         }
         for &(peer, until) in &effects.pauses {
-            if let Some(queue) = self.links.values().find(|queue| queue.peer == peer) {
-                queue.pause.send_replace((self.start + until).into());
-            }
+            self.pauses[peer.index()].send_replace((self.start + until).into());
         }
     }
 

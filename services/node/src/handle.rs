@@ -8,6 +8,7 @@ use asymbft_log::Entry;
 use asymbft_trust::NodeId;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::node::Node;
@@ -63,6 +64,8 @@ pub(crate) struct Handle {
     /// Published after each sync.
     pub(crate) durable: watch::Receiver<Durable>,
     pub(crate) health: watch::Receiver<Health>,
+    /// By node, until when it is not to be read.
+    pub(crate) pauses: Arc<[watch::Sender<Instant>]>,
     pub(crate) archive: Archive,
     pub(crate) inputs: sync_mpsc::Sender<Input>,
 }

@@ -17,7 +17,7 @@ use asymbft_proto::v1::{Frame, Hello, Lineage, LinkRequest, LinkResponse};
 use asymbft_trust::NodeId;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
@@ -35,12 +35,6 @@ const INBOX_BYTES: usize = 4 << 20;
 /// Time for a refusal to arrive.
 const FAREWELL: Duration = Duration::from_millis(500);
 
-/// What bounds a peer. All its links share this, so calling again gains it nothing.
-struct Bounds {
-    inbox: Arc<Semaphore>,
-    pause: watch::Sender<Instant>,
-}
-
 /// Runs a dialled connection until its link ends. By itself it would last for as long as the peer
 /// leaves frames unread.
 struct Until(CancellationToken);
@@ -55,18 +49,16 @@ impl hyper::rt::Executor<BoxFuture<'static, ()>> for Until {
 #[derive(Clone)]
 pub(crate) struct Links {
     handle: Handle,
-    bounds: Arc<[Bounds]>,
+    /// By node. All links of a peer share one, so calling again gains it nothing.
+    inboxes: Arc<[Arc<Semaphore>]>,
 }
 
 impl Links {
     /// Starts dialling the nodes that sort after this one, and returns the service for the others.
     pub(crate) fn start(handle: &Handle) -> Result<PeerServiceServer<Self>> {
         let (node, nodes) = (&handle.node, handle.node.cluster.trust.nodes());
-        let bounds = nodes.iter().map(|_| Bounds {
-            inbox: Semaphore::new(INBOX_BYTES).into(),
-            pause: watch::Sender::new(Instant::now()),
-        });
-        let links = Self { handle: handle.clone(), bounds: bounds.collect() };
+        let inboxes = nodes.iter().map(|_| Semaphore::new(INBOX_BYTES).into()).collect();
+        let links = Self { handle: handle.clone(), inboxes };
         for peer in nodes.iter().filter(|&peer| peer > node.me) {
             let endpoint = node.identity.endpoint(node.name(peer), node.cluster.member(peer))?;
             let endpoint = endpoint.initial_stream_window_size(WINDOW_BYTES);
@@ -152,8 +144,8 @@ impl Links {
             sleep(FAREWELL).await;
             return refusal.to_string();
         }
-        let (dropped, pause) = (node.stop.child_token(), self.bounds[peer.index()].pause.clone());
-        let (queue, mut drain) = Queue::new(peer, pause, dropped.clone());
+        let dropped = node.stop.child_token();
+        let (queue, mut drain) = Queue::new(peer, dropped.clone());
         self.handle.send(Input::Linked(link, for_engine(hello), queue));
 
         // The engine's first word is a refusal or records, and nothing is read before it.
@@ -185,7 +177,7 @@ impl Links {
         link: LinkId,
         mut inbound: impl Stream<Item = Result<Option<Body>, Status>> + Unpin,
     ) -> String {
-        let Bounds { inbox, pause } = &self.bounds[peer.index()];
+        let (inbox, pause) = (&self.inboxes[peer.index()], &self.handle.pauses[peer.index()]);
         loop {
             let until = *pause.borrow();
             if until > Instant::now() {

@@ -6,8 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use asymbft_proto::v1::frame::Body;
 use asymbft_trust::NodeId;
 use bytes::Bytes;
-use tokio::sync::{mpsc, watch};
-use tokio::time::Instant;
+use tokio::sync::mpsc;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// What may wait to be sent to one peer. Past that the link is dropped, and resync makes up for it.
@@ -18,8 +17,6 @@ pub(crate) const FRAME_OVERHEAD_BYTES: usize = 64;
 /// The engine's end of a link. Dropping it ends the link.
 pub(crate) struct Queue {
     pub(crate) peer: NodeId,
-    /// Until when the peer is not to be read. All its links share this.
-    pub(crate) pause: watch::Sender<Instant>,
     bodies: mpsc::UnboundedSender<Body>,
     bytes: Arc<AtomicUsize>,
     guard: DropGuard,
@@ -33,14 +30,10 @@ pub(crate) struct Drain {
 
 impl Queue {
     /// Dropping the queue cancels `dropped`.
-    pub(crate) fn new(
-        peer: NodeId,
-        pause: watch::Sender<Instant>,
-        dropped: CancellationToken,
-    ) -> (Self, Drain) {
+    pub(crate) fn new(peer: NodeId, dropped: CancellationToken) -> (Self, Drain) {
         let ((sender, bodies), bytes) = (mpsc::unbounded_channel(), Arc::<AtomicUsize>::default());
         let drain = Drain { bodies, bytes: bytes.clone() };
-        (Self { peer, pause, bodies: sender, bytes, guard: dropped.drop_guard() }, drain)
+        (Self { peer, bodies: sender, bytes, guard: dropped.drop_guard() }, drain)
     }
 
     /// Queues a frame, and says whether there was room.

@@ -189,7 +189,8 @@ impl Storage for Store {
         self.pages.write(&mut self.tables, self.config.limits.cached_pages);
         self.history.write(&mut self.tables);
         if self.tables.has_writes() {
-            self.totals.commits += 1;
+            // Writes that were held back are still the same commit.
+            self.totals.commits += u64::from(!self.tables.is_pending(&Key::new(Kind::Totals)));
             let mut totals = Vec::new();
             self.totals.fields().into_iter().for_each(|field| totals.put_number(*field));
             self.tables.put(Key::new(Kind::Totals), totals);

@@ -59,11 +59,15 @@ impl Tables {
         outcome.map_err(|error| _ = self.failure.get_or_insert(error)).ok()
     }
 
-    pub(super) fn has_writes(&self) -> bool {
+    pub(super) fn is_pending(&self, key: &Key) -> bool {
+        self.pending.contains_key(key)
+    }
+
+    pub(crate) fn has_writes(&self) -> bool {
         !self.pending.is_empty()
     }
 
-    pub(super) fn failure(&self) -> Result<(), DiskError> {
+    pub(crate) fn failure(&self) -> Result<(), DiskError> {
         self.failure.clone().map_or(Ok(()), Err)
     }
 

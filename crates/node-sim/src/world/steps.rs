@@ -46,7 +46,9 @@ impl World<'_> {
         let Some(process) = self.machines[index].process.take() else { return };
         self.count("crashes");
         match process.syncing {
-            Some(syncing) if self.dice.random() => self.commit(index, syncing.writes, &syncing.effects),
+            Some(syncing) if self.dice.random() => {
+                self.commit(index, syncing.writes, &syncing.effects)
+            }
             Some(_) => self.count("lost syncs"),
             None => {}
         }
@@ -72,14 +74,15 @@ impl World<'_> {
     }
 
     fn step_now(&mut self, pid: Pid) {
-        let now = self.now;
+        // A call of `Status` makes a step sync, so most steps have none.
+        let (now, is_watched) = (self.now, self.dice.random_ratio(1, 4));
         let Some(process) = self.process(pid) else { return };
         let (engine, now) = (&mut process.engine, Duration::from_millis(now - process.started));
         process.wakes = None;
         process.inbox.drain(..).for_each(|event| engine.handle(now, event));
         let explained =
             process.questions.drain(..).map(|id| (id.clone(), engine.explain(&id))).collect();
-        let resident = (engine.deadline() <= now).then(|| engine.status().resident);
+        let resident = (engine.deadline() <= now && is_watched).then(|| engine.status().resident);
         let Ok(Step { taken, writes, effects }) = engine.finish_step(now) else {
             self.count("failed reads");
             return self.crash(pid.0);
@@ -145,7 +148,8 @@ impl World<'_> {
         let Some(Syncing { writes, mut effects, explained, heard }) = process.syncing.take() else {
             return;
         };
-        let since_start = |time: Duration| process.started + time.as_millis() as Time;
+        let since_start =
+            |time: Duration| process.started + time.as_micros().div_ceil(1000) as Time;
         let deadline =
             if process.inbox.is_empty() { since_start(process.engine.deadline()) } else { 0 };
         for &(peer, until) in &effects.pauses {
