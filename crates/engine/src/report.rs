@@ -9,6 +9,7 @@ use crate::status::{Explanation, Problem, Status};
 impl Engine {
     /// The state of the node.
     pub fn status(&mut self) -> Status {
+        self.is_asked = true;
         let reachable = self.peers.connected() | self.config.me.into();
         let totals = self.replica.storage().totals;
         Status {
@@ -28,6 +29,7 @@ impl Engine {
 
     /// Where an instance stands. Asking wakes one that has left memory.
     pub fn explain(&mut self, id: &InstanceId) -> Explanation {
+        self.is_asked = true;
         let endings = self.endings.iter().filter(|(other, _)| other == id);
         Explanation {
             endings: endings.map(|(_, ending)| *ending).collect(),
@@ -38,16 +40,19 @@ impl Engine {
 
     /// The bit that an instance has decided. Asking wakes nothing.
     pub fn decided(&mut self, id: &InstanceId) -> Option<bool> {
+        self.is_asked = true;
         self.replica.storage().decided(id).map(|decided| decided.decision.value)
     }
 
     /// The log's length and hash.
-    pub fn log_head(&self) -> (u64, [u8; 32]) {
+    pub fn log_head(&mut self) -> (u64, [u8; 32]) {
+        self.is_asked = true;
         (self.log.head().length, self.log.head().hash)
     }
 
     /// The log's [hash at a recent length](asymbft_log::Log::hash_at).
-    pub fn log_hash_at(&self, length: u64) -> Option<[u8; 32]> {
+    pub fn log_hash_at(&mut self, length: u64) -> Option<[u8; 32]> {
+        self.is_asked = true;
         self.log.hash_at(length)
     }
 
