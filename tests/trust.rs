@@ -78,6 +78,8 @@ fn check_gives_counts_blocking_sets_and_the_fatal_set() {
     assert_eq!((run.status, &report["valid"], &report["witness"]), (0, &json!(true), &Value::Null));
     assert_eq!(report["nodes"]["p1"], json!({ "quorums": 3, "kernels": 3, "blocked_by": ["p3"] }));
     assert_eq!(report["fatal"].as_array().unwrap().len(), 1);
+    assert_eq!(report["closed"], json!({ "size": 3, "count": 1, "sets": [["p1", "p2", "p3"]] }));
+    assert!(trust(&["check", SEVEN]).stdout.contains("closed set has 3 nodes: {p1, p2, p3}."));
 
     let text = trust(&["check", STELLAR]).stdout;
     assert!(text.contains("1161      174") && text.ends_with("The trust is valid.\n"), "{text}");

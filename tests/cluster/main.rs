@@ -16,6 +16,7 @@ mod input;
 mod log;
 mod memory;
 mod ports;
+mod proofs;
 mod protocols;
 mod readers;
 mod storage;

@@ -44,7 +44,7 @@ def test_callers_with_opposite_values_get_the_same_answer(cluster: Cluster) -> N
 def test_grpcurl_finds_the_services_and_their_health(cluster: Cluster) -> None:
     cluster.spawn("node-0")
     endpoint = cluster.setting("node-0", "client_listen")
-    services = ["asymbft.v1.ConsensusService", "asymbft.v1.LogService"]
+    services = ["asymbft.v1.ConsensusService", "asymbft.v1.LogService", "asymbft.v1.ProofService"]
     assert set(services) <= set(run("grpcurl", "-plaintext", endpoint, "list").split())
     for service in ["", *services]:
         request = ["-d", json.dumps({"service": service})]

@@ -157,3 +157,33 @@ async fn the_released_examples_run_on_the_new_crates() {
         assert_eq!(asymbft_common::files::read_trust(&file).unwrap().nodes().len(), 100);
     }
 }
+
+#[tokio::test]
+async fn a_released_peer_is_named_as_unable_to_sign_until_it_is_upgraded() {
+    let mut bed = Bed::init_by(&released("asymbft"), &["--nodes", "4"]).running(&["node-1"]).await;
+    bed.binary = BINARY.to_owned();
+    ["node-0", "node-2", "node-3"].into_iter().for_each(|name| bed.start(name));
+    bed.linked(&FOUR).await;
+    finish("a decision", bed.client("node-1").propose("", 1, true)).await.unwrap();
+    let prove = |bed: &Bed, node: &str, quorum: &str| {
+        let call = ["--cluster", ".", "--timeout", "1min", "--node", node, "--quorum", quorum];
+        bed.run(&[&["prove", "decision", "1"], &call[..]].concat())
+    };
+    let verify = ["verify", "proof.json", "--cluster-file", "cluster.toml"];
+    // One of these dials the released node, and the other is dialled by it.
+    for node in ["node-0", "node-2"] {
+        bed.status_when(node, "it has decided", |status| status.decisions == 1).await;
+        bed.write("proof.json", prove(&bed, node, "3 of nodes").ok().stdout);
+        assert!(bed.run(&verify).ok().stdout.contains("node-0, node-2, node-3"));
+        prove(&bed, node, "all of nodes")
+            .fails(1, &["node-1: it runs a release that is unable to sign"]);
+    }
+    prove(&bed, "node-1", "3 of nodes").fails(1, &["unable to sign; upgrade it"]);
+    assert_no_complaints(&bed).await;
+
+    bed.stop("node-1").await;
+    bed.start("node-1");
+    bed.linked(&FOUR).await;
+    bed.write("proof.json", prove(&bed, "node-0", "all of nodes").ok().stdout);
+    assert!(bed.run(&verify).ok().stdout.contains("node-0, node-1, node-2, node-3"));
+}

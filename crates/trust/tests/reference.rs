@@ -233,3 +233,62 @@ fn guilds_match_the_definition() {
         assert_eq!((reference.guild(mask(fatal)), fatal.len()), (0, fewest), "{text}");
     }
 }
+
+impl Reference {
+    fn closed_sets(&self) -> Vec<u32> {
+        let is_closed = |&set: &u32| {
+            (0..self.quorums.len()).all(|node| set >> node & 1 == 0 || self.is_quorum(node, set))
+        };
+        (1..=self.all).filter(is_closed).collect()
+    }
+}
+
+#[test]
+fn closed_sets_match_the_definition() {
+    for seed in 0..500 {
+        let (text, reference) = Reference::random(seed);
+        let (trust, mut closed) = (Trust::parse(&text).unwrap(), reference.closed_sets());
+        for within in 0..=reference.all {
+            let largest = closed.iter().filter(|&set| set & !within == 0).fold(0, |a, b| a | b);
+            assert_eq!(mask(trust.closed_within(set(within))), largest, "{text}");
+            assert_eq!(trust.has_closed_set(set(within)), largest != 0, "{text}");
+        }
+        let fewest = closed.iter().map(|set| set.count_ones()).min();
+        closed.retain(|set| Some(set.count_ones()) == fewest);
+        let mut found: Vec<_> =
+            trust.smallest_closed_sets().unwrap().into_iter().map(mask).collect();
+        found.sort_unstable();
+        assert_eq!(found, closed, "{text}");
+    }
+}
+
+/// So contradicting statements both pass only if a member of the guild, which is correct, signs both.
+#[test]
+fn with_a_guild_any_two_sets_that_pass_as_closed_share_one_of_its_members() {
+    let (mut asymmetric_failures, mut splits_if_invalid) = (0, 0);
+    for seed in 0..4000 {
+        let (text, reference) = Reference::random(seed);
+        let (trust, is_valid) = (Trust::parse(&text).unwrap(), reference.is_valid());
+        let passing = reference.minimal(|signers| trust.has_closed_set(set(signers)));
+        let overlaps: Family =
+            passing.iter().flat_map(|a| passing.iter().map(move |b| a & b)).collect();
+        if !is_valid {
+            splits_if_invalid += usize::from(overlaps.contains(&0));
+            continue;
+        }
+        for faulty in 0..=reference.all {
+            let guild = reference.guild(faulty);
+            if guild != 0 {
+                assert!(
+                    overlaps.iter().all(|both| both & guild != 0),
+                    "{faulty:b} fail in\n{text}"
+                );
+                asymmetric_failures += usize::from(faulty != 0 && !text.contains("default"));
+            }
+        }
+    }
+    assert!(
+        asymmetric_failures > 100 && splits_if_invalid > 10,
+        "{asymmetric_failures} {splits_if_invalid}"
+    );
+}
