@@ -164,7 +164,10 @@ async fn submit_group(
 }
 
 async fn tail(args: Tail, output: Output) -> Result<Answer> {
-    let log = args.target.connect_one().await?.1.log.unwrap_or_default();
+    let (first, status) = args.target.connect_one().await?;
+    let mut clients = args.target.connect()?.clients().to_vec();
+    clients.sort_by_key(|client| client.endpoint() != first.endpoint());
+    let log = status.log.unwrap_or_default();
     let mut next = args.from.unwrap_or(log.oldest_position);
     if next > log.length {
         remark(format_args!(
@@ -173,7 +176,7 @@ async fn tail(args: Tail, output: Output) -> Result<Answer> {
         ));
     }
     let count = if args.follow { usize::MAX } else { log.length.saturating_sub(next) as usize };
-    let mut entries = args.target.connect()?.subscribe(next).take(count);
+    let mut entries = Cluster::new(clients).subscribe(next).take(count);
     while let Some(entry) = entries.next().await {
         let Entry { position, payload, origin } =
             entry.with_context(|| format!("the log is not read from position {next} on"))?;

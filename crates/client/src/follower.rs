@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use asymbft_proto::v1::Entry;
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tonic::Status;
 
 use crate::client::{Client, Responses};
@@ -32,17 +32,25 @@ impl Follower {
     pub(crate) async fn next(&mut self) -> Result<Entry, Error> {
         let mut failures = Vec::new();
         loop {
-            let error = match timeout(QUIET, self.read()).await {
-                Ok(Ok(entry)) => return Ok(entry),
-                Ok(Err(error)) => error,
-                Err(_) => {
-                    let (is_up, ahead) = self.look_around().await;
+            let (clients, current) = (&self.clients, self.current);
+            let read = tokio::select! {
+                biased;
+                read = self.entries.next() => read,
+                (is_up, ahead) = look_around(clients, current, self.position) => {
                     if is_up || ahead.is_some() {
                         failures.clear();
                     }
                     ahead.into_iter().for_each(|node| self.move_to(node));
                     continue;
                 }
+            };
+            let error = match read {
+                Some(Ok(entry)) => {
+                    self.position = entry.position.saturating_add(1);
+                    return Ok(entry);
+                }
+                Some(Err(error)) => error,
+                None => clients[current].error(Status::unavailable("it ended the stream early")),
             };
             if failures.len() + 1 == self.clients.len() {
                 let is_answer = |error: &Error| matches!(error, Error::Refused { .. });
@@ -56,40 +64,32 @@ impl Follower {
     fn move_to(&mut self, node: usize) {
         (self.current, self.entries) = (node, subscribe(&self.clients[node], self.position));
     }
+}
 
-    async fn read(&mut self) -> Result<Entry, Error> {
-        let ended =
-            || self.clients[self.current].error(Status::unavailable("it ended the stream early"));
-        let entry = self.entries.next().await.ok_or_else(ended)??;
-        self.position = entry.position.saturating_add(1);
-        Ok(entry)
+/// After a quiet spell: whether the current node answers, and another that has the entry at
+/// `position` if the current one does not.
+///
+/// A node that is frozen, or cut off from its peers, looks just like a quiet log. One that has the
+/// entry is merely slow to send it, and starting over elsewhere would be no quicker.
+async fn look_around(clients: &[Client], current: usize, position: u64) -> (bool, Option<usize>) {
+    sleep(QUIET).await;
+    if clients.len() == 1 {
+        return (true, None);
     }
-
-    /// Whether this node answers, and another that has the next entry if this one does not.
-    ///
-    /// A node that is frozen, or cut off from its peers, looks just like a quiet log. One that has
-    /// the entry is merely slow to send it, and starting over elsewhere would be no quicker.
-    async fn look_around(&mut self) -> (bool, Option<usize>) {
-        if self.clients.len() == 1 {
-            return (true, None);
+    let asks = clients.iter().enumerate().map(|(node, client)| async move {
+        Some((node, timeout(QUIET, client.status()).await.ok()?.ok()?.log?))
+    });
+    let (mut answers, mut is_up, mut ahead) = (asks.collect::<FuturesUnordered<_>>(), false, None);
+    while let Some(answer) = answers.next().await {
+        let Some((node, log)) = answer else { continue };
+        match (node == current, (log.oldest_position..log.length).contains(&position)) {
+            (true, true) => return (true, None),
+            (true, false) => is_up = true,
+            (false, true) => ahead = ahead.or(Some(node)),
+            (false, false) => {}
         }
-        let asks = self.clients.iter().enumerate().map(|(node, client)| async move {
-            Some((node, timeout(QUIET, client.status()).await.ok()?.ok()?.log?))
-        });
-        let (mut answers, mut is_up, mut ahead) =
-            (asks.collect::<FuturesUnordered<_>>(), false, None);
-        while let Some(answer) = answers.next().await {
-            let Some((node, log)) = answer else { continue };
-            let has_next = (log.oldest_position..log.length).contains(&self.position);
-            match (node == self.current, has_next) {
-                (true, true) => return (true, None),
-                (true, false) => is_up = true,
-                (false, true) => ahead = ahead.or(Some(node)),
-                (false, false) => {}
-            }
-        }
-        (is_up, ahead)
     }
+    (is_up, ahead)
 }
 
 /// Makes the call when it is first read.
