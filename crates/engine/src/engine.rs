@@ -50,7 +50,7 @@ pub struct Engine {
     held_until: Option<Duration>,
     sweep: Sweep,
     lineage: Lineage,
-    durable: Durable,
+    pub(crate) durable: Durable,
     next_tick: Duration,
     effects: Effects,
 }

@@ -38,22 +38,20 @@ impl Engine {
         }
     }
 
-    /// The bit that an instance has decided. Asking wakes nothing.
+    /// The bit that an instance has decided. Asking wakes nothing, and hurries a sync only if the
+    /// answer depends on it.
     pub fn decided(&mut self, id: &InstanceId) -> Option<bool> {
-        self.is_asked = true;
-        self.replica.storage().decided(id).map(|decided| decided.decision.value)
+        let decided = self.replica.storage().decided(id)?;
+        self.is_asked |= id.topic.is_reserved() || decided.index >= self.durable.decisions;
+        Some(decided.decision.value)
     }
 
-    /// The log's length and hash.
-    pub fn log_head(&mut self) -> (u64, [u8; 32]) {
-        self.is_asked = true;
-        (self.log.head().length, self.log.head().hash)
-    }
-
-    /// The log's [hash at a recent length](asymbft_log::Log::hash_at).
-    pub fn log_hash_at(&mut self, length: u64) -> Option<[u8; 32]> {
-        self.is_asked = true;
-        self.log.hash_at(length)
+    /// The length and [hash](asymbft_log::Log::hash_at) of the log, at a recent `length` or as it
+    /// is now.
+    pub fn log_head(&mut self, length: Option<u64>) -> Option<(u64, [u8; 32])> {
+        let length = length.unwrap_or(self.log.head().length);
+        self.is_asked |= length > self.durable.log_length;
+        Some((length, self.log.hash_at(length)?))
     }
 
     /// Whether `peer` runs the first release, which is known only while it is linked.

@@ -62,8 +62,12 @@ impl Proof {
             return Err(Refusal::NotAProof("it is empty".to_owned()));
         }
         Self::from_json(text.trim_end()).or_else(|refusal| {
-            let mut mended = mail::unwrapped(&text).filter_map(|text| Self::from_json(&text).ok());
-            mended.find(Self::has_readable_certificates).ok_or(refusal)
+            let is_mended = |outcome: &Result<Self, Refusal>| match outcome {
+                Ok(proof) => proof.has_readable_certificates(),
+                Err(refusal) => *refusal == Self::too_new(),
+            };
+            let mut attempts = mail::unwrapped(&text).map(|text| Self::from_json(&text));
+            attempts.find(is_mended).unwrap_or(Err(refusal))
         })
     }
 
@@ -77,11 +81,15 @@ impl Proof {
             written => written,
         };
         if written.eras.is_some_and(|eras| !eras.is_empty()) {
-            return Err(Refusal::TooNew("leads through several eras".to_owned()));
+            return Err(Self::too_new());
         }
         let lacks = |key| Refusal::NotAProof(format!("it has no {key:?}"));
         let statement = written.statement.ok_or_else(|| lacks("statement"))?.parse()?;
         Ok(Self { statement, signatures: written.signatures.ok_or_else(|| lacks("signatures"))? })
+    }
+
+    fn too_new() -> Refusal {
+        Refusal::TooNew("leads through several eras".to_owned())
     }
 
     fn has_readable_certificates(&self) -> bool {

@@ -77,8 +77,10 @@ fn another_cluster_or_era_is_refused() {
     assert!(matches!(against("8c1f", "9c1f"), Err(Refusal::OtherCluster(_))));
     assert!(matches!(against("protocol = 2", ""), Err(Refusal::OtherEra(_))));
     assert_eq!(against("id = \"8c1f", "ID = \" 8C1F"), Ok(4));
-    let later = signers(edited(|proof| proof["eras"] = json!([{ "statement": "" }])));
-    assert!(later.unwrap_err().to_string().contains("upgrade asymbft"));
+    let later = edited(|proof| proof["eras"] = json!([{ "statement": "" }]));
+    for text in [later.replace(' ', "\n"), later] {
+        assert!(signers(text).unwrap_err().to_string().contains("upgrade asymbft"));
+    }
 }
 
 #[test]

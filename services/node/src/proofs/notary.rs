@@ -139,10 +139,7 @@ impl Notary {
     async fn log(&self, length: Option<u64>, share: &Share) -> Answer<Fact> {
         self.has_length(length.unwrap_or(0)).await?;
         share.admit().await;
-        let head = self.handle.query(move |engine| match length {
-            Some(length) => Some((length, engine.log_hash_at(length)?)),
-            None => Some(engine.log_head()),
-        });
+        let head = self.handle.query(move |engine| engine.log_head(length));
         let (length, hash) = head.await?.ok_or_else(|| {
             Status::out_of_range("its log has moved on, and it has no hash for that length")
         })?;
