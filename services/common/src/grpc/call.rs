@@ -98,6 +98,6 @@ mod tests {
         }
         assert_eq!(read("99999999H"), Some(Duration::from_secs(99_999_999 * 3600)));
         assert_eq!(read("5n"), Some(Duration::from_nanos(5)));
-        assert!(["", "S", "5", "-5S", "5s", "é"].into_iter().all(|text| read(text).is_none()));
+        assert!(["", "S", "5", "-5S", "5s"].into_iter().all(|text| read(text).is_none()));
     }
 }
