@@ -5,6 +5,8 @@ use std::io::{BufRead, BufReader, PipeWriter};
 use std::process::{Child, Stdio};
 
 use asymbft_client::Cluster;
+use asymbft_proto::v1::WatchRequest;
+use asymbft_proto::v1::consensus_service_client::ConsensusServiceClient;
 use futures_util::TryStreamExt;
 
 use crate::support::traffic::{propose_all, submit_all};
@@ -169,6 +171,11 @@ async fn a_reader_that_starts_beyond_the_end_or_loses_its_node_is_told() {
         assert_eq!(watch.code().await, Some(1));
         assert!(bed.read("far.err").contains("beyond this node's next, which is 5"));
     }
+    let mut bare = ConsensusServiceClient::connect(format!("http://{}", bed.addresses["node-0"].0))
+        .await
+        .unwrap();
+    let refused = bare.watch(WatchRequest { from_index: Some(6) }).await.unwrap_err();
+    assert_eq!(refused.code(), tonic::Code::OutOfRange);
     let tail = bed.run(&["log", "tail", "--cluster", ".", "--from", "20"]).ok();
     assert!(tail.stderr.contains("the log has 0 entries"));
 

@@ -149,6 +149,7 @@ impl Client {
     /// An index beyond the node's next one is refused as out of range. It is another node's, or
     /// from before a rejoin, and waiting for it would skip decisions.
     pub async fn watch(&self, from_index: Option<u64>) -> Result<Responses<Decision>, Error> {
+        // A node of the first release does not refuse it.
         if let Some(from @ 1..) = from_index {
             let next = self.status().await?.decisions;
             if from > next {

@@ -38,7 +38,12 @@ fn run_all(args: &Args, simulator: &mut Simulator) -> Result<Results> {
         let report = simulator.run(seed);
         summary.add(&report);
         if !report.violations.is_empty() && failures.len() < LISTED_FAILURES {
-            failures.push(Failure { seed, broken: report.violations, replay: args.replay(seed) });
+            failures.push(Failure {
+                seed,
+                seed_text: seed.to_string(),
+                broken: report.violations,
+                replay: args.replay(seed),
+            });
         }
     }
     Ok(Results::new(summary, failures))

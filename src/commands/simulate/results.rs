@@ -21,6 +21,7 @@ pub(super) struct Results {
 #[derive(Debug, Serialize)]
 pub(super) struct Failure {
     pub(super) seed: u64,
+    pub(super) seed_text: String,
     pub(super) broken: Vec<Violation>,
     pub(super) replay: String,
 }
@@ -63,7 +64,7 @@ impl Results {
                 writeln!(text, "{}", format!("{rounds:>6} {votes:>9}  {bar}").trim_end())?;
             }
         }
-        for Failure { seed, broken, replay } in &self.failures {
+        for Failure { seed, broken, replay, .. } in &self.failures {
             let details: Vec<_> = broken.iter().map(|broken| broken.detail.as_str()).collect();
             writeln!(text, "\nseed {seed}: {}\n  {}", details.join("; "), printable(replay))?;
         }

@@ -21,6 +21,7 @@ struct Results {
 #[derive(Debug, Serialize)]
 struct Failure {
     seed: u64,
+    seed_text: String,
     broken: Vec<Violation>,
     replay: String,
 }
@@ -34,6 +35,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<Answer> {
         if !report.violations.is_empty() && results.failures.len() < LISTED_FAILURES {
             results.failures.push(Failure {
                 seed,
+                seed_text: seed.to_string(),
                 broken: report.violations,
                 replay: args.replay(seed),
             });
@@ -53,7 +55,7 @@ impl Results {
         writeln!(text, "{:<36}{runs:>12}", "runs")?;
         counts.iter().try_for_each(|(what, count)| writeln!(text, "  {what:<34}{count:>12}"))?;
         writeln!(text, "{:<36}{violations:>12}\n{:<36}{undecided:>12}", "violations", "undecided")?;
-        for Failure { seed, broken, replay } in &self.failures {
+        for Failure { seed, broken, replay, .. } in &self.failures {
             let details: Vec<_> = broken.iter().map(|broken| broken.detail.as_str()).collect();
             writeln!(text, "\nseed {seed}: {}\n  {}", details.join("; "), printable(replay))?;
         }

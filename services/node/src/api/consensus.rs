@@ -70,8 +70,16 @@ impl ConsensusService for Api {
     type WatchStream = Responses<WatchResponse>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Response<Self::WatchStream>> {
+        let (from, next) =
+            (request.into_inner().from_index, self.handle.durable.borrow().decisions);
+        if let Some(from) = from.filter(|&from| from > next) {
+            return Err(Status::out_of_range(format!(
+                "this node's next decision gets index {next}, so {from} would skip some; each node has \
+                 its own indexes, and a rejoin starts them over"
+            )));
+        }
         let pages = self.follow(
-            request.into_inner().from_index,
+            from,
             |durable| durable.decisions,
             |store, from| {
                 let page = store

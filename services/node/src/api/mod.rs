@@ -17,6 +17,9 @@ use tonic::Status;
 pub(crate) use self::routes::routes;
 use crate::handle::{Answer, Handle, Input, Work, stopping};
 
+/// Reads for streams at a time. Each may open a file, and the ports leave only so many descriptors.
+const READS: usize = 16;
+
 type Responses<T> = BoxStream<'static, Answer<T>>;
 
 #[derive(Clone)]
@@ -24,6 +27,7 @@ struct Api {
     handle: Handle,
     calls: Arc<Semaphore>,
     streams: Arc<Semaphore>,
+    reads: Arc<Semaphore>,
 }
 
 fn invalid(why: impl ToString) -> Status {
@@ -35,7 +39,7 @@ impl Api {
         let settings = &handle.node.settings;
         let [calls, streams] = [settings.max_pending_calls, settings.max_streams]
             .map(|limit| Semaphore::new(limit.get() as usize).into());
-        Self { handle: handle.clone(), calls, streams }
+        Self { handle: handle.clone(), calls, streams, reads: Semaphore::new(READS).into() }
     }
 
     /// Hands the engine one request, and waits for its answer.
@@ -75,10 +79,11 @@ impl Api {
         read: impl Fn(&Archive, u64) -> Answer<(T, u64)> + Clone + Send + 'static,
     ) -> Answer<Responses<T>> {
         let from = from.unwrap_or_else(|| length(&self.handle.durable.borrow()));
+        let reads = self.reads.clone();
         let pages = stream::try_unfold(
             (self.handle.clone(), from, self.stream_seat()?),
             move |(mut handle, from, seat)| {
-                let read = read.clone();
+                let (read, reads) = (read.clone(), reads.clone());
                 async move {
                     handle
                         .durable
@@ -86,7 +91,8 @@ impl Api {
                         .await
                         .map_err(|_| stopping())?;
                     let archive = handle.archive.clone();
-                    let page = tokio::task::spawn_blocking(move || read(&archive, from));
+                    let turn = reads.acquire_owned().await.map_err(|_| stopping())?;
+                    let page = tokio::task::spawn_blocking(move || (read(&archive, from), turn).0);
                     let (page, next) = page.await.map_err(|_| stopping())??;
                     Ok(Some((page, (handle, next, seat))))
                 }
