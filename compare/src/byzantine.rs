@@ -10,12 +10,7 @@ use crate::load::{busy_log, single_entries_ms, warm};
 use crate::options::Options;
 use crate::process::Process;
 use crate::report::{Beside, Ratio, show};
-use crate::simplex::Simplex;
-
-/// What simplex allows a message beyond the link's delay. Each row gets what suits it: with a wide
-/// margin no sound leader is deposed under full load, and with a narrow one a dead leader soon is.
-const WIDE_MARGIN: Duration = Duration::from_millis(400);
-const NARROW_MARGIN: Duration = Duration::from_millis(50);
+use crate::simplex::{Simplex, Tuning};
 
 struct Figures {
     single_ms: f64,
@@ -49,17 +44,19 @@ pub(crate) fn against_simplex(
     ratios: &mut Vec<Ratio>,
 ) -> Result<()> {
     let turn = options.turn();
-    let simplex = Simplex::start(delay, NARROW_MARGIN)?;
+    let simplex = Simplex::start(delay, Tuning::Failover)?;
     let their_pause = kill(&simplex.validators, &mut simplex.urls(), simplex.term()?.leader)?;
     drop(simplex);
 
-    let simplex = Simplex::start(delay, WIDE_MARGIN)?;
+    let simplex = Simplex::start(delay, Tuning::Steady)?;
     let (mut urls, first) = (simplex.urls(), simplex.term()?);
     let at_leader = single_entries_ms(&urls[first.leader..][..1], turn / 3, Duration::ZERO)?;
     let theirs = measure(&urls, turn)?;
-    kill(&simplex.validators, &mut urls, simplex.term()?.leader)?;
+    let last = simplex.term()?;
+    kill(&simplex.validators, &mut urls, last.leader)?;
+    let next = simplex.term()?;
     let theirs_after = measure(&urls, turn)?;
-    let deposed = simplex.term()?.number.saturating_sub(first.number + 1);
+    let deposed = (last.number - first.number) + (simplex.term()?.number - next.number);
     drop(simplex);
 
     let cluster = Cluster::init(options, 4)?.with_delay(delay)?.start()?;

@@ -15,6 +15,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
+pub(crate) use self::settings::Tuning;
 use self::settings::{Settings, Term, VALIDATORS, client_port, peer_port};
 pub(crate) use self::validator::run_validator;
 use crate::load::single_entries_ms;
@@ -28,12 +29,12 @@ pub(crate) struct Simplex {
 
 impl Simplex {
     /// Starts the validators, and waits until each has had entries ordered.
-    pub(crate) fn start(delay: Duration, margin: Duration) -> Result<Self> {
+    pub(crate) fn start(delay: Duration, tuning: Tuning) -> Result<Self> {
         let ports = (0..VALIDATORS).map(|index| relay::delayed(peer_port(index), delay));
         let ports = ports.collect::<Result<Vec<_>>>()?;
         let mut simplex = Self { validators: Vec::new(), dir: scratch()? };
         for index in 0..VALIDATORS {
-            let settings = Settings { index, ports: ports.clone(), delay, margin };
+            let settings = Settings { index, ports: ports.clone(), delay, tuning };
             let settings = serde_json::to_string(&settings)?;
             let mut command = Command::new(std::env::current_exe()?);
             command.args(["--validator", &settings]).current_dir(simplex.dir.path());

@@ -18,6 +18,15 @@ pub(super) fn peer_port(index: usize) -> u16 {
     client_port(index) + 1
 }
 
+/// No one choice suits every row, so each row gets the better one.
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+pub(crate) enum Tuning {
+    /// Full load deposes no sound leader.
+    Steady,
+    /// A dead leader is soon replaced.
+    Failover,
+}
+
 #[derive(Clone, Deserialize, Serialize)]
 pub(crate) struct Settings {
     pub(super) index: usize,
@@ -25,14 +34,14 @@ pub(crate) struct Settings {
     pub(super) ports: Vec<u16>,
     /// One way, on every link.
     pub(super) delay: Duration,
-    /// How much longer than that a message may take.
-    pub(super) margin: Duration,
+    pub(super) tuning: Tuning,
 }
 
 impl Settings {
     /// The bound on a message's delay, from which the timeouts follow.
     pub(super) fn bound(&self) -> Duration {
-        self.delay + self.margin
+        let margin_ms = if self.tuning == Tuning::Steady { 400 } else { 50 };
+        self.delay + Duration::from_millis(margin_ms)
     }
 
     /// How many views the leader may propose ahead of the votes. On loopback that only makes for

@@ -33,7 +33,7 @@ use super::application::{Application, Surroundings};
 use super::chain::{Chain, Digest};
 use super::mailbox::{Event, Mailbox};
 use super::service::serve;
-use super::settings::{Settings, TERM_LENGTH, VALIDATORS, client_port, peer_port};
+use super::settings::{Settings, TERM_LENGTH, Tuning, VALIDATORS, client_port, peer_port};
 
 const NAMESPACE: &[u8] = b"asymbft-compare";
 const MAX_MESSAGE_BYTES: u32 = 16 << 20;
@@ -116,7 +116,7 @@ async fn validate(context: Context, settings: &Settings) -> Result<()> {
         leader_timeout: 2 * bound,
         certification_timeout: 3 * bound,
         timeout_retry: 3 * bound,
-        view_retention: ViewDelta::new(retained_views()?),
+        view_retention: ViewDelta::new(retained_views(settings.tuning)?),
         skip: SkipPolicy::Enabled { timeout: 4 * bound, budget: SkipBudget::Participants },
         fetch_timeout: NonZeroDuration::new(4 * bound).context("the timeout is zero")?,
         fetch_retry_delay: bound,
@@ -135,8 +135,11 @@ async fn validate(context: Context, settings: &Settings) -> Result<()> {
 }
 
 /// The journal has a file for each view, and removing old ones holds up the votes. So it keeps as
-/// many as may stay open.
-fn retained_views() -> Result<u64> {
+/// many as may stay open, except for a failover: a new term removes them all at once.
+fn retained_views(tuning: Tuning) -> Result<u64> {
+    if tuning == Tuning::Failover {
+        return Ok(2);
+    }
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     Ok(maximum.unwrap_or(u64::MAX).min(1 << 16) / 2)
