@@ -19,7 +19,7 @@ pub(crate) enum Waste {
     Question,
     /// A request for a page.
     Page,
-    /// A message for which there was no room.
+    /// A message of a vote for which there was no room.
     Shed,
     /// A message that no correct node sends.
     Fault,
@@ -52,12 +52,14 @@ pub(crate) struct Allowance {
     waste_paid: Duration,
     /// The end of the last pause.
     paused_until: Duration,
+    /// The messages outside open topics that the peer has sent in this step.
+    votes: usize,
 }
 
 impl Allowance {
     pub(crate) fn new(instances_per_second: NonZeroU32, mib_per_second: NonZeroU32) -> Self {
         let [work_paid, waste_paid, paused_until] = [Duration::ZERO; 3];
-        Self { instances_per_second, mib_per_second, work_paid, waste_paid, paused_until }
+        Self { instances_per_second, mib_per_second, work_paid, waste_paid, paused_until, votes: 0 }
     }
 
     pub(crate) fn charge(&mut self, now: Duration, open_instances: u64, batch_bytes: u64) {
@@ -69,6 +71,17 @@ impl Allowance {
     pub(crate) fn waste(&mut self, now: Duration, waste: Waste) {
         let paid = self.waste_paid.max(now) + waste.price();
         self.waste_paid = paid.min(now + BURST + LONGEST_PENALTY);
+    }
+
+    pub(crate) fn count_votes(&mut self, messages: usize) {
+        self.votes += messages;
+    }
+
+    /// Charges a step's shed messages. Correct nodes pass on whatever anyone begins on an open
+    /// topic, so only as many count as the peer has sent on other topics.
+    pub(crate) fn shed(&mut self, now: Duration, messages: usize) {
+        (0..messages.min(std::mem::take(&mut self.votes)))
+            .for_each(|_| self.waste(now, Waste::Shed));
     }
 
     /// If the peer has gone further over its rates, returns when it is within them again.
@@ -99,6 +112,17 @@ mod tests {
         assert_eq!(allowance.pause(START), None);
         allowance.charge(START, 500_000, 256 << 20);
         assert_eq!(allowance.pause(START), Some(Duration::from_secs(3)));
+    }
+
+    #[test]
+    fn a_peer_is_not_charged_for_open_instances_that_are_shed() {
+        let mut allowance = allowance();
+        allowance.count_votes(10);
+        allowance.shed(START, 150_000);
+        assert_eq!(allowance.pause(START), None);
+        allowance.count_votes(150_000);
+        allowance.shed(START, 149_990);
+        assert_eq!(allowance.pause(START), Some(Duration::from_millis(500)));
     }
 
     #[test]

@@ -174,17 +174,19 @@ impl Engine {
         if !self.peers.is_current(peer, link) {
             return;
         }
-        let (mut open_instances, mut batch_bytes) = (0, 0);
+        let (mut open_instances, mut votes, mut batch_bytes) = (0, 0, 0);
         let outcome = wire::read(frame, |record| {
             if let Some(waste) = waste(&record, self.log.head()) {
                 self.peers.allowance(peer).waste(now, waste);
             }
             match record {
                 Record::Consensus(id, message) => {
-                    open_instances += u64::from(
-                        matches!(message, Message::Value(Round::FIRST | Round::MARKED, _))
-                            && id.topic.is_open(),
-                    );
+                    let is_first =
+                        matches!(message, Message::Value(Round::FIRST | Round::MARKED, _));
+                    match id.topic.is_open() {
+                        true => open_instances += u64::from(is_first),
+                        false => votes += 1,
+                    }
                     self.replica.handle(peer, id, &message);
                 }
                 Record::Log(message) => {
@@ -202,6 +204,7 @@ impl Engine {
         if outcome.is_none() {
             self.peers.blame(now, peer, "malformed_frame", Waste::Garbage, &mut self.effects);
         }
+        self.peers.allowance(peer).count_votes(votes);
         self.peers.allowance(peer).charge(now, open_instances, batch_bytes);
     }
 

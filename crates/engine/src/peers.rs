@@ -225,8 +225,8 @@ impl Peers {
         {
             self.blame(now, id, &kind, Waste::Fault, effects);
         }
-        votes.shed.iter().for_each(|&id| self.allowance(id).waste(now, Waste::Shed));
         for id in self.config.peers().iter() {
+            self.allowance(id).shed(now, votes.shed.iter().filter(|&&shed| shed == id).count());
             effects.pauses.extend(self.allowance(id).pause(now).map(|until| (id, until)));
         }
     }
