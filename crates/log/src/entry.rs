@@ -47,6 +47,11 @@ impl Entry {
         &self.payload
     }
 
+    /// Whether it has an id, so that submitting it again is safe.
+    pub fn has_id(&self) -> bool {
+        !self.id.is_empty()
+    }
+
     /// The room that it takes in a batch.
     pub fn packed_bytes(&self) -> usize {
         5 + self.id.len() + self.payload.len()

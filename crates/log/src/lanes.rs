@@ -30,6 +30,14 @@ impl<S> Io<'_, S> {
     pub(crate) fn send(&mut self, to: impl Into<NodeSet>, message: Message) {
         self.outbox.messages.push((to.into(), message));
     }
+
+    /// Offers an own batch, as the kind that `hash` says.
+    pub(crate) fn offer(&mut self, to: NodeSet, slot: Slot, hash: BatchHash, batch: Bytes) {
+        match hash.names_control(&batch) {
+            true => self.outbox.controls.push((to, slot, batch)),
+            false => self.send(to, Message::Batch(slot, batch)),
+        }
+    }
 }
 
 /// Who named which hash. Only a sender's first counts.
@@ -86,8 +94,12 @@ struct Broadcast {
 
 impl Broadcast {
     fn restore<S: Storage>(slot: Slot, io: &mut Io<'_, S>) -> Self {
-        let stored = io.storage.batch(slot).map(|batch| BatchHash::of(&batch));
-        let mut broadcast = Self { vouched: io.storage.vouched(slot), stored, ..Self::default() };
+        let vouched = io.storage.vouched(slot);
+        let stored = io.storage.batch(slot).map(|batch| {
+            let mut named = [vouched.echo, vouched.ready].into_iter().flatten();
+            named.find(|hash| hash.names_control(&batch)).unwrap_or_else(|| BatchHash::of(&batch))
+        });
+        let mut broadcast = Self { vouched, stored, ..Self::default() };
         let own = |hash| (hash, NodeSet::from(io.context.me()));
         broadcast.echoes.0.extend(broadcast.vouched.echo.map(own));
         broadcast.readies.0.extend(broadcast.vouched.ready.map(own));
@@ -100,12 +112,13 @@ impl Broadcast {
         &mut self,
         slot: Slot,
         batch: Bytes,
+        hash: impl FnOnce(&[u8]) -> BatchHash,
         io: &mut Io<'_, S>,
     ) -> Result<(), Fault> {
         if self.vouched.echo.is_some() {
             return Ok(());
         }
-        let hash = BatchHash::of(&batch);
+        let hash = hash(&batch);
         if self.available.is_some_and(|available| available != hash) {
             return Ok(());
         }
@@ -243,6 +256,34 @@ impl Lane {
         }
     }
 
+    /// The slot's place in the window. If it lies beyond, `from` is asked about it in due course.
+    fn locate(&mut self, from: NodeId, slot: Slot) -> Option<usize> {
+        let offset = slot.number.checked_sub(self.next.number)?;
+        if offset >= WINDOW {
+            self.beyond[from.index()] = self.beyond[from.index()].max(slot.number);
+        }
+        (offset < WINDOW).then_some(offset as usize)
+    }
+
+    /// Whether the node may still echo what the owner has offered for the slot.
+    pub(crate) fn awaits(&mut self, slot: Slot) -> bool {
+        self.locate(slot.lane, slot).is_some_and(|at| self.window[at].vouched.echo.is_none())
+    }
+
+    /// Stores and echoes the owner's batch, of whichever kind `hash` says.
+    pub(crate) fn accept<S: Storage>(
+        &mut self,
+        slot: Slot,
+        hash: BatchHash,
+        batch: Bytes,
+        io: &mut Io<'_, S>,
+    ) -> Result<(), Fault> {
+        let Some(offset) = self.locate(slot.lane, slot) else { return Ok(()) };
+        self.window[offset].hear_batch(slot, batch, |_| hash, io)?;
+        self.window[offset].run_rules(slot, io);
+        Ok(())
+    }
+
     /// Takes a message about a slot of this lane.
     pub(crate) fn hear<S: Storage>(
         &mut self,
@@ -251,16 +292,13 @@ impl Lane {
         message: Message,
         io: &mut Io<'_, S>,
     ) -> Result<(), Fault> {
-        let Some(offset) = slot.number.checked_sub(self.next.number) else { return Ok(()) };
-        let Some(broadcast) = self.window.get_mut(offset.min(WINDOW) as usize) else {
-            self.beyond[from.index()] = self.beyond[from.index()].max(slot.number);
-            return Ok(());
-        };
+        let Some(offset) = self.locate(from, slot) else { return Ok(()) };
+        let broadcast = &mut self.window[offset];
         match message {
             Message::Batch(_, batch) if from != slot.lane || batch.len() > MAX_BATCH_BYTES => {
                 return Err(Fault::BadBatch);
             }
-            Message::Batch(_, batch) => broadcast.hear_batch(slot, batch, io)?,
+            Message::Batch(_, batch) => broadcast.hear_batch(slot, batch, BatchHash::of, io)?,
             // An owner that lost its disk may have echoed another batch first. Had this node
             // missed that echo it would count this one, so counting it is as safe.
             Message::Echo(_, hash) if from == slot.lane && broadcast.vouched.echo == Some(hash) => {
@@ -272,7 +310,7 @@ impl Lane {
             Message::Ready(_, hash) => broadcast.readies.add(from, hash)?,
             // A wrong body is no fault: the owner may have given the sender another batch.
             Message::Body(_, batch) => {
-                if let Some(hash) = broadcast.missing().filter(|&h| h == BatchHash::of(&batch)) {
+                if let Some(hash) = broadcast.missing().filter(|hash| hash.names(&batch)) {
                     broadcast.store(slot, hash, batch, io);
                     self.supplier = Some(from);
                 }

@@ -103,6 +103,11 @@ impl Ledger {
         (appended, positions)
     }
 
+    /// The keys from `position` on, in order.
+    pub(crate) fn keys_from(&self, position: u64) -> impl Iterator<Item = (EntryKey, u64)> {
+        self.oldest_first.iter().copied().filter(move |(_, at)| *at >= position)
+    }
+
     pub(crate) fn earlier_hash(&self, length: u64) -> Option<[u8; 32]> {
         let index = self.recent_heads.binary_search_by_key(&length, |head| head.0).ok()?;
         Some(self.recent_heads[index].1)

@@ -19,19 +19,23 @@
 //! ```
 
 mod ballot;
+mod control;
 mod entry;
 mod epochs;
 mod lanes;
 mod ledger;
 mod log;
 mod message;
+mod own;
 mod rejoin;
 mod storage;
 
+pub use control::{CONTROL_TAG, Steward};
 pub use entry::{Entry, EntryError, EntryKey};
 pub use ledger::{Appended, Head};
 pub use log::{Log, Outbox};
 pub use message::{BatchHash, Fault, Message, Slot};
+pub use own::Unordered;
 pub use storage::{Storage, Vouched};
 
 // Logs diverge if nodes differ on any of these, so none is a setting.

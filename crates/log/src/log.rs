@@ -1,19 +1,20 @@
 //! One node's log: its own lane's queue, the epochs, and the answers to peers.
 
-use std::collections::VecDeque;
 use std::mem::take;
 
 use asymbft_consensus::{Context, Phase, Replica, Round, Version};
 use asymbft_trust::{NodeId, NodeSet};
+use bytes::Bytes;
 
 use crate::ballot::Ballot;
 use crate::epochs::Epochs;
 use crate::lanes::{Io, Lane, slots};
 use crate::ledger::Ledger;
+use crate::own::Own;
 use crate::rejoin::Rejoin;
 use crate::{
-    Appended, BatchHash, Entry, Fault, HORIZON, Head, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Message,
-    Slot, Storage, WINDOW,
+    Appended, BatchHash, Entry, EntryKey, Fault, HORIZON, Head, MAX_BATCH_BYTES, Message,
+    Slot, Steward, Storage, Unordered, WINDOW,
 };
 
 /// With this many own batches unordered, entries gather until they fill a batch.
@@ -29,7 +30,10 @@ const SERVED_BYTES: usize = 6 * MAX_BATCH_BYTES;
 pub struct Outbox {
     /// Messages to send, with their receivers.
     pub messages: Vec<(NodeSet, Message)>,
-    /// Batches that were ordered.
+    /// Own control batches to offer, with their receivers, who pass them to
+    /// [`Log::accept_control`] if they find them right.
+    pub controls: Vec<(NodeSet, Slot, Bytes)>,
+    /// Batches of entries that were ordered.
     pub appended: Vec<Appended>,
     /// The position of each submitted entry, in the order of submission. `None` means that the
     /// entry is lost, because another batch took its slot or the lane is blocked. Only a node that
@@ -37,14 +41,6 @@ pub struct Outbox {
     pub receipts: Vec<Option<u64>>,
     /// Misbehaviour.
     pub faults: Vec<(NodeId, Fault)>,
-}
-
-/// An own batch whose submitters are waiting.
-#[derive(Debug)]
-struct Sealed {
-    slot: Slot,
-    hash: BatchHash,
-    entries: usize,
 }
 
 /// One node's part in the ordered log. Binary votes go to the replica as usual; the log's own
@@ -57,9 +53,7 @@ pub struct Log {
     epochs: Epochs,
     ledger: Ledger,
     ballot: Ballot,
-    queue: VecDeque<Entry>,
-    queued_bytes: usize,
-    sealed: VecDeque<Sealed>,
+    own: Own,
     served_bytes: Vec<usize>,
     /// The peers that an own batch was kept from, because they had been served enough.
     unoffered: NodeSet,
@@ -90,9 +84,7 @@ impl Log {
             epochs,
             ledger,
             ballot: Ballot::new(nodes),
-            queue: VecDeque::new(),
-            queued_bytes: 0,
-            sealed: VecDeque::new(),
+            own: Own::default(),
             served_bytes: vec![0; nodes.len()],
             unoffered: NodeSet::EMPTY,
             claimed: head.epoch,
@@ -113,8 +105,37 @@ impl Log {
 
     /// Queues an entry for this node's lane. The caller bounds how many are without a receipt.
     pub fn submit(&mut self, entry: Entry) {
-        self.queued_bytes += entry.packed_bytes();
-        self.queue.push_back(entry);
+        self.own.push(entry);
+    }
+
+    /// Queues a control batch, which starts with [`CONTROL_TAG`](crate::CONTROL_TAG) and is within
+    /// [`MAX_BATCH_BYTES`]. The lane stands still until enough peers have accepted it.
+    pub fn submit_control(&mut self, batch: Bytes) {
+        self.own.push_control(batch);
+    }
+
+    /// How many of those are not ordered yet.
+    pub fn unordered_controls(&self) -> usize {
+        self.own.unordered_controls()
+    }
+
+    /// Whether a control batch that its owner has offered for `slot` is worth checking. One that
+    /// comes too early is asked for again later.
+    pub fn awaits(&mut self, slot: Slot) -> bool {
+        self.lanes.get_mut(slot.lane.index()).is_some_and(|lane| lane.awaits(slot))
+    }
+
+    /// Echoes a control batch that came from the owner of `slot`, and that the caller has checked.
+    pub fn accept_control<S: Storage>(&mut self, replica: &mut Replica<S>, slot: Slot, batch: Bytes) {
+        let (storage, hash) = (replica.storage(), BatchHash::of_control(&batch));
+        let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
+        let outcome = match self.lanes.get_mut(slot.lane.index()) {
+            Some(lane) if batch.len() <= MAX_BATCH_BYTES && hash.names_control(&batch) => {
+                lane.accept(slot, hash, batch, io)
+            }
+            _ => Err(Fault::BadBatch),
+        };
+        self.outbox.faults.extend(outcome.err().map(|fault| (slot.lane, fault)));
     }
 
     /// Takes a message from a peer. Repeats are harmless.
@@ -136,7 +157,7 @@ impl Log {
         let outcome = match (self.lanes.get_mut(slot.lane.index()), message) {
             (None, _) => Err(Fault::BadBatch),
             (_, Message::Want(_)) => return self.repeat(storage, from, slot),
-            (_, Message::Fetch(_)) => return self.serve(storage, from, slot, Message::Body),
+            (_, Message::Fetch(_)) => return self.serve(storage, from, slot, None),
             (Some(lane), message) => {
                 let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
                 lane.hear(from, slot, message, io)
@@ -180,19 +201,28 @@ impl Log {
         &mut self,
         replica: &mut Replica<S>,
     ) -> Result<(asymbft_consensus::Outbox, Outbox), S::Error> {
+        self.flush_with(replica, &mut ())
+    }
+
+    /// The same for a log with control batches.
+    pub fn flush_with<S: Storage>(
+        &mut self,
+        replica: &mut Replica<S>,
+        steward: &mut impl Steward<S>,
+    ) -> Result<(asymbft_consensus::Outbox, Outbox), S::Error> {
         for peer in take(&mut self.unoffered).iter() {
             let own = slots(self.lanes[self.context.me().index()].next());
             own.for_each(|slot| self.offer(replica.storage(), peer, slot));
         }
         let before = (self.head.epoch, self.head.lanes_done);
-        loop {
+        while !self.has_ended(steward) {
             if self.context.version() >= Version::Two {
                 // A batch that leaves with the votes cannot be in time for them.
                 self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
             }
             while self.seal(replica) {}
             self.ballot.cast(&self.head, &self.epochs, &mut self.lanes, replica);
-            if !self.settle_lane(replica) {
+            if !self.settle_lane(replica, steward) {
                 break;
             }
         }
@@ -203,6 +233,21 @@ impl Log {
         self.epochs.send_reminders(&self.head, replica);
         self.served_bytes.fill(0);
         Ok((replica.flush()?, take(&mut self.outbox)))
+    }
+
+    /// Whether its last epoch has finished. It then orders nothing more, but still answers peers.
+    pub fn has_ended<S>(&self, steward: &impl Steward<S>) -> bool {
+        self.head.lanes_done == 0 && steward.is_closing()
+    }
+
+    /// Ends the log, and returns the entries without a receipt, in the order of submission.
+    pub fn into_unordered<S: Storage>(self, storage: &mut S) -> Vec<Unordered> {
+        self.own.into_unordered(storage)
+    }
+
+    /// The keys and positions of the entries within the horizon, in order.
+    pub fn recent_keys(&self) -> impl Iterator<Item = (EntryKey, u64)> {
+        self.ledger.keys_from(self.head.length.saturating_sub(HORIZON))
     }
 
     /// How far the log has come.
@@ -229,9 +274,8 @@ impl Log {
         let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
         if rejoin.advance(self.head.epoch, &self.lanes[self.context.me().index()], io) {
             self.rejoin = None;
-        } else if rejoin.is_blocked() && self.sealed.is_empty() {
-            self.outbox.receipts.extend(self.queue.drain(..).map(|_| None));
-            self.queued_bytes = 0;
+        } else if rejoin.is_blocked() {
+            self.outbox.receipts.extend(std::iter::repeat_n(None, self.own.turn_away()));
         }
     }
 
@@ -256,37 +300,27 @@ impl Log {
         self.recover(replica.storage());
         let me = self.context.me();
         let lane = &self.lanes[me.index()];
-        let Some(slot) = lane.first_free().filter(|_| !self.queue.is_empty()) else { return false };
+        let Some(slot) = lane.first_free().filter(|_| self.own.has_queued()) else { return false };
         if self.rejoin.as_ref().is_some_and(|rejoin| !rejoin.may_seal(slot)) {
             return false;
         }
-        let is_full = self.queued_bytes >= MAX_BATCH_BYTES || self.queue.len() >= MAX_BATCH_ENTRIES;
         let is_due = match slot.number - lane.next().number {
             0 => true,
-            unordered if is_full => unordered < OWN_BATCHES,
+            unordered if self.own.is_full() => unordered < OWN_BATCHES,
             unordered => unordered < EAGER_BATCHES && !self.may_gather(replica),
         };
         if !is_due {
             return false;
         }
         let (storage, lane) = (replica.storage(), &mut self.lanes[me.index()]);
-        let mut room = MAX_BATCH_BYTES;
-        let fitting = self.queue.iter().take(MAX_BATCH_ENTRIES).map_while(|entry| {
-            room = room.checked_sub(entry.packed_bytes())?;
-            Some(())
-        });
-        let entries = fitting.count();
-        let batch = Entry::pack(&self.queue.drain(..entries).collect::<Vec<_>>());
-        self.queued_bytes -= batch.len();
-        self.sealed.push_back(Sealed { slot, hash: BatchHash::of(&batch), entries });
-
+        let (hash, batch) = self.own.seal(slot);
         let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
-        io.send(self.context.peers(), Message::Batch(slot, batch.clone()));
-        lane.hear(me, slot, Message::Batch(slot, batch), io).is_ok()
+        io.offer(self.context.peers(), slot, hash, batch.clone());
+        lane.accept(slot, hash, batch, io).is_ok()
     }
 
     /// Deals with the next lane of the epoch, and says whether it could.
-    fn settle_lane<S: Storage>(&mut self, replica: &mut Replica<S>) -> bool {
+    fn settle_lane<S: Storage>(&mut self, replica: &mut Replica<S>, steward: &mut impl Steward<S>) -> bool {
         let lane = &mut self.lanes[self.head.lanes_done];
         let slot = lane.next();
         let Some(vote) = replica.decision(&self.epochs.vote(self.head.epoch, slot.lane)) else {
@@ -301,16 +335,7 @@ impl Log {
                 return false;
             };
             lane.advance(io);
-            let (appended, positions) = self.ledger.append(&mut self.head, slot, hash, batch);
-            storage.record_appended(&appended);
-            self.outbox.appended.push(appended);
-            match self.sealed.pop_front_if(|sealed| sealed.slot == slot) {
-                Some(own) if own.hash == hash => {
-                    self.outbox.receipts.extend(positions.into_iter().map(Some))
-                }
-                Some(lost) => self.outbox.receipts.extend(std::iter::repeat_n(None, lost.entries)),
-                None => {}
-            }
+            self.order(replica, steward, slot, hash, batch);
         }
         self.epochs.retire((self.head.epoch, slot.lane), vote, replica);
         self.head.lanes_done += 1;
@@ -319,6 +344,28 @@ impl Log {
             self.ballot = Ballot::new(self.context.trust().nodes());
         }
         true
+    }
+
+    fn order<S: Storage>(
+        &mut self,
+        replica: &mut Replica<S>,
+        steward: &mut impl Steward<S>,
+        slot: Slot,
+        hash: BatchHash,
+        batch: Bytes,
+    ) {
+        let positions = if hash.names_control(&batch) {
+            self.head.next[slot.lane.index()] += 1;
+            steward.ordered(replica, slot, batch);
+            Vec::new()
+        } else {
+            let (appended, positions) = self.ledger.append(&mut self.head, slot, hash, batch);
+            replica.storage().record_appended(&appended);
+            steward.appended(replica, &appended, hash);
+            self.outbox.appended.push(appended);
+            positions
+        };
+        self.outbox.receipts.extend(self.own.receipts(slot, hash, positions));
     }
 
     /// Repeats what this node said about a slot, even one that is long ordered.
@@ -341,29 +388,27 @@ impl Log {
         if self.served_bytes[to.index()] >= SERVED_BYTES {
             self.unoffered.insert(to);
         }
-        self.serve(storage, to, slot, Message::Batch);
+        let echo = storage.vouched(slot).echo;
+        self.serve(storage, to, slot, echo);
     }
 
-    fn serve<S: Storage>(
-        &mut self,
-        storage: &mut S,
-        to: NodeId,
-        slot: Slot,
-        wrap: fn(Slot, bytes::Bytes) -> Message,
-    ) {
+    /// Sends a stored batch: as an offer with this hash, or else as the answer to a fetch.
+    fn serve<S: Storage>(&mut self, storage: &mut S, to: NodeId, slot: Slot, offer: Option<BatchHash>) {
         let served = &mut self.served_bytes[to.index()];
         if *served >= SERVED_BYTES {
             return;
         }
-        let answer = match storage.batch(slot) {
-            Some(batch) => {
-                *served += batch.len();
-                wrap(slot, batch)
+        let batch = storage.batch(slot);
+        *served += batch.as_ref().map_or(0, Bytes::len);
+        let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
+        match (batch, offer) {
+            (Some(batch), Some(hash)) => io.offer(to.into(), slot, hash, batch),
+            (Some(batch), None) => io.send(to, Message::Body(slot, batch)),
+            (None, _) if slot.number < self.head.next[slot.lane.index()] => {
+                io.send(to, Message::Gone(slot))
             }
-            None if slot.number < self.head.next[slot.lane.index()] => Message::Gone(slot),
-            None => return,
-        };
-        self.outbox.messages.push((to.into(), answer));
+            (None, _) => {}
+        }
     }
 
     fn retry(&mut self) {

@@ -69,7 +69,7 @@ impl Rejoin {
                 }
             }
             Message::Body(slot, batch) if *slot == self.slot => {
-                if let Some(hash) = self.wanted.take_if(|hash| *hash == BatchHash::of(batch)) {
+                if let Some(hash) = self.wanted.take_if(|hash| hash.names(batch)) {
                     lane.adopt(*slot, hash, batch.clone(), io);
                 }
             }
@@ -112,7 +112,7 @@ impl Rejoin {
                     return lane.is_blank_from(slot) && context.trust().has_closed_set(untouched);
                 };
                 if let Some(batch) = io.storage.batch(slot).filter(|_| lane.holds_echoed(slot)) {
-                    io.send(context.peers(), Message::Batch(slot, batch));
+                    io.offer(context.peers(), slot, hash, batch);
                 }
                 io.send(context.peers(), Message::Echo(slot, hash));
             }

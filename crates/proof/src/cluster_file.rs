@@ -1,27 +1,86 @@
-//! The part of a cluster file that a proof depends on.
+//! The cluster file of one era, as far as proofs and changes depend on it.
 
-use asymbft_trust::{Trust, toml_mistake};
+use std::sync::Arc;
+
+use asymbft_trust::{NodeId, Trust, toml_mistake};
 use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
-const KEYS: [&str; 6] = ["version", "id", "protocol", "coin", "dealer", "members"];
+/// The keys of a cluster file beside those of the trust.
+pub const CLUSTER_KEYS: [&str; 10] =
+    ["version", "id", "protocol", "coin", "dealer", "members", "era", "previous", "former", "renews"];
+/// The keys that place a file in the chain of eras.
+const CHAIN_KEYS: [&str; 4] = ["era", "previous", "former", "renews"];
+/// An era's number goes into the upper bits of the log's counters.
+const LAST_ERA: i64 = 1 << 20;
 
-/// The digest of a cluster whose id and coin schedule are given trimmed and in lower case.
+/// The digest of a first era whose id and coin schedule are given trimmed and in lower case.
 pub fn cluster_digest(id: &str, protocol: u32, coin: &str, trust: &Trust) -> [u8; 32] {
     let (length, form) = (id.len(), trust.normal_form());
     Sha256::digest(format!("asymbft/{protocol}/cluster\n{length}:{id}\n{coin}\n{form}")).into()
 }
 
-pub(crate) struct ClusterFile {
-    pub(crate) id: String,
-    pub(crate) digest: [u8; 32],
-    pub(crate) trust: Trust,
+/// Where a node or the dealer is, and who vouches for it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Place {
+    /// `host:port`.
+    pub address: String,
+    /// Certificates in PEM.
+    pub authority: String,
+}
+
+impl Place {
+    /// Whether both have the same certificates, however their lines are laid out.
+    pub fn has_authority_of(&self, other: &Self) -> bool {
+        let symbols = |place: &Self| place.authority.split_whitespace().collect::<String>();
+        symbols(self) == symbols(other)
+    }
+}
+
+/// Names the data directory with which a member starts afresh, and the process that had it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Renewal {
+    /// The member.
+    pub node: String,
+    /// The directory's id.
+    pub data_id: Vec<u8>,
+    /// The process's id, which tells a restored directory from the one that it replaces.
+    pub run: u64,
+}
+
+/// A cluster file whose syntax is checked. Its trust may be invalid.
+#[derive(Clone, Debug)]
+pub struct ClusterFile {
+    /// The whole file.
+    pub text: String,
+    /// The cluster's id, trimmed and in lower case.
+    pub id: String,
+    /// The era's number, from 1.
+    pub era: u64,
+    /// The digest of the era before, which the first lacks.
+    pub previous: Option<[u8; 32]>,
+    /// Covers the id, the protocol, the coin, the trust's normal form and the era before.
+    pub digest: [u8; 32],
+    /// The protocol's number.
+    pub protocol: u32,
+    /// The coin schedule, trimmed and in lower case.
+    pub coin: String,
+    /// The trust.
+    pub trust: Arc<Trust>,
+    /// The dealer.
+    pub dealer: Place,
     /// In the order of the nodes.
-    pub(crate) authorities: Vec<String>,
+    pub members: Vec<Place>,
+    /// The names of all members that have left, in order.
+    pub former: Vec<String>,
+    /// The data directory that this era renews.
+    pub renews: Option<Renewal>,
 }
 
 impl ClusterFile {
-    pub(crate) fn parse(text: &str) -> Result<Self, String> {
+    /// Reads a file's text.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let whole = text.to_owned();
         let text = text.trim_start_matches('\u{feff}');
         let file: Table = text.parse().map_err(|error| toml_mistake(text, &error).to_string())?;
         let version = get(&file, "version", Value::as_integer)?;
@@ -30,24 +89,172 @@ impl ClusterFile {
                 "this is cluster file version {version}, and this asymbft reads version 1; upgrade asymbft"
             ));
         }
-        let trust = Trust::parse_beside(text, &KEYS).map_err(|error| error.to_string())?;
+        let trust = Trust::parse_beside(text, &CLUSTER_KEYS).map_err(|error| error.to_string())?;
         let word =
             |key| get(&file, key, Value::as_str).map(|word| word.trim().to_ascii_lowercase());
-        let protocol = match find(&file, "protocol")? {
-            Some(number) => number.to_string().trim().trim_matches(['"', '\'']).parse().ok(),
-            None => Some(1),
-        };
-        let protocol = protocol.ok_or("protocol: it must be a number")?;
-        let (id, members) = (word("id")?, get(&file, "members", Value::as_table)?);
-        let authorities = trust.names(trust.nodes()).into_iter().map(|name| {
-            let member = get(members, name, Value::as_table);
-            let authority = member.and_then(|member| get(member, "authority", Value::as_str));
-            authority.map(String::from).map_err(|why| format!("members.{name}: {why}"))
+        let protocol = number(&file, "protocol")?.try_into();
+        let protocol = protocol.map_err(|_| "protocol: it must be a number")?;
+        let (id, coin) = (word("id")?, word("coin")?);
+        let members = get(&file, "members", Value::as_table)?;
+        let members = trust.names(trust.nodes()).into_iter().map(|name| {
+            let member = get(members, name, Value::as_table).and_then(place);
+            member.map_err(|why| format!("members.{name}: {why}"))
         });
-        let authorities = authorities.collect::<Result<_, _>>()?;
-        let digest = cluster_digest(&id, protocol, &word("coin")?, &trust);
-        Ok(Self { id, digest, trust, authorities })
+        let members = members.collect::<Result<_, _>>()?;
+        let dealer = get(&file, "dealer", Value::as_table).and_then(place).unwrap_or_default();
+        let (era, previous) = place_in_chain(&file)?;
+        let mut digest = cluster_digest(&id, protocol, &coin, &trust);
+        if let Some(previous) = previous {
+            let [previous, own] = [previous, digest].map(hex::encode);
+            digest = Sha256::digest(format!("asymbft/era\n{era}\n{previous}\n{own}")).into();
+        }
+        let (former, renews, trust) = (former(&file)?, renewal(&file)?, trust.into());
+        let text = whole;
+        Ok(Self {
+            text,
+            id,
+            era,
+            previous,
+            digest,
+            protocol,
+            coin,
+            trust,
+            dealer,
+            members,
+            former,
+            renews,
+        })
     }
+
+    /// The hash of the whole file.
+    pub fn sha256(&self) -> [u8; 32] {
+        Sha256::digest(&self.text).into()
+    }
+
+    /// The members' names, in order.
+    pub fn names(&self) -> Vec<&str> {
+        self.trust.names(self.trust.nodes())
+    }
+
+    /// The member with exactly this name.
+    pub fn node(&self, name: &str) -> Option<NodeId> {
+        self.trust.nodes().iter().find(|&node| self.trust.name(node) == name)
+    }
+
+    /// That member's address and authority.
+    pub fn member(&self, name: &str) -> Option<&Place> {
+        self.members.get(self.node(name)?.index())
+    }
+
+    /// That member's line in the normal form of the trust.
+    pub fn trust_entry(&self, name: &str) -> Option<String> {
+        self.trust.normal_form().lines().nth(self.node(name)?.index()).map(String::from)
+    }
+
+    /// The lines that start the file of the era after this one, if that has these members.
+    pub fn next_header(&self, names: &[&str], renews: Option<&Renewal>) -> String {
+        let mut header =
+            format!("era = {}\nprevious = \"{}\"\n", self.era + 1, hex::encode(self.digest));
+        let former = self.former_after(names);
+        if !former.is_empty() {
+            header += &format!("former = {}\n", Value::from(former));
+        }
+        if let Some(Renewal { node, data_id, run }) = renews {
+            header += &format!("renews = \"{node} {} {run:x}\"\n", hex::encode(data_id));
+        }
+        header
+    }
+
+    /// The file of the next era, with nothing altered.
+    pub fn renewed(&self, renews: Option<&Renewal>) -> String {
+        let mut is_at_top = true;
+        let rest = self.text.trim_start_matches('\u{feff}').split_inclusive('\n').filter(|line| {
+            is_at_top &= !line.trim_start().starts_with('[');
+            let key = line.split('=').next().unwrap_or_default().trim().to_ascii_lowercase();
+            !(is_at_top && CHAIN_KEYS.contains(&key.as_str()))
+        });
+        self.next_header(&self.names(), renews) + &rest.collect::<String>()
+    }
+
+    /// Checks that this file is laid out as the one after `current`.
+    pub fn check_follows(&self, current: &Self) -> Result<(), String> {
+        let used = self.names().into_iter().find(|name| current.former.iter().any(|f| f == name));
+        if self.id != current.id {
+            Err("it is for a cluster with another id".to_owned())
+        } else if self.era != current.era + 1 || self.previous != Some(current.digest) {
+            Err(format!(
+                "it does not follow era {}, which has the digest {}",
+                current.era,
+                hex::encode(current.digest)
+            ))
+        } else if let Some(name) = used {
+            Err(format!("{name} is the name of a former member, which stays in the log"))
+        } else if self.former != current.former_after(&self.names()) {
+            Err("its list of former members is wrong".to_owned())
+        } else if self.renews.as_ref().is_some_and(|renewal| self.node(&renewal.node).is_none()) {
+            Err("it renews a node that is no member".to_owned())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn former_after(&self, names: &[&str]) -> Vec<String> {
+        let leaving = self.names().into_iter().filter(|name| !names.contains(name));
+        let mut former: Vec<_> = leaving.map(String::from).chain(self.former.clone()).collect();
+        former.sort();
+        former
+    }
+}
+
+fn place(table: &Table) -> Result<Place, String> {
+    let address = get(table, "address", Value::as_str).unwrap_or_default().trim().to_owned();
+    Ok(Place { address, authority: get(table, "authority", Value::as_str)?.to_owned() })
+}
+
+fn place_in_chain(file: &Table) -> Result<(u64, Option<[u8; 32]>), String> {
+    let previous = find(file, "previous")?.map(|digest| {
+        let bytes = digest.as_str().and_then(|digest| hex::decode(digest.trim()).ok());
+        bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("previous: it must be 64 hex digits")
+    });
+    match (number(file, "era")?, previous.transpose()?) {
+        (era @ 1, previous @ None) | (era @ 2..=LAST_ERA, previous @ Some(_)) => {
+            Ok((era as u64, previous))
+        }
+        _ => Err(format!(
+            "era: it must be from 1 to {LAST_ERA}, with \"previous\" from era 2 on; get the file \
+             from `asymbft change export`"
+        )),
+    }
+}
+
+fn former(file: &Table) -> Result<Vec<String>, String> {
+    let Some(list) = find(file, "former")? else { return Ok(Vec::new()) };
+    let name = |name: &Value| asymbft_trust::node_name(name.as_str()?).ok();
+    let names = list.as_array().and_then(|list| list.iter().map(name).collect());
+    let mut names: Vec<_> = names.ok_or("former: it must be a list of names")?;
+    names.sort();
+    Ok(names)
+}
+
+fn renewal(file: &Table) -> Result<Option<Renewal>, String> {
+    let read = |value: &Value| {
+        let words: Vec<_> = value.as_str()?.split_whitespace().collect();
+        let [node, data_id, run] = words.try_into().ok()?;
+        Some(Renewal {
+            node: asymbft_trust::node_name(node).ok()?,
+            data_id: hex::decode(data_id).ok().filter(|id| id.len() <= 32)?,
+            run: u64::from_str_radix(run, 16).ok()?,
+        })
+    };
+    let wrong = || "renews: only nodes write this key; remove it".to_owned();
+    find(file, "renews")?.map(|value| read(value).ok_or_else(wrong)).transpose()
+}
+
+/// A number, perhaps in quotes. It is 1 if the key is missing.
+fn number(file: &Table, key: &str) -> Result<i64, String> {
+    let Some(value) = find(file, key)? else { return Ok(1) };
+    let number = value.to_string().trim().trim_matches(['"', '\'']).parse();
+    number.map_err(|_| format!("{key}: it must be a number"))
 }
 
 /// The value of `key`, whatever its case.

@@ -27,6 +27,9 @@ pub enum Refusal {
         "the proof is from another era, with the digest {0}; use the cluster file with the trust, coin and protocol that its signers had"
     )]
     OtherEra(String),
+    /// The closing proof of the era with this number is false, in this way.
+    #[error("the proof does not show how era {0} ended: {1}")]
+    Closing(u64, String),
     /// A signature bears this name, which is no node's.
     #[error("the signer {0:?} is no node of this cluster")]
     Stranger(String),

@@ -8,8 +8,8 @@
 //!
 //! # let cluster_file = include_str!("../../../tests/fixtures/proof-v1/cluster.toml");
 //! # let proof_file = include_bytes!("../../../tests/fixtures/proof-v1/decision.json");
-//! let verifier = Verifier::parse(cluster_file)?;
 //! let proof = Proof::parse(proof_file)?;
+//! let verifier = Verifier::parse(cluster_file)?.follow(&proof)?;
 //! let signers = verifier.verify(&proof, &verifier.criterion(&Belief::ClosedSet)?)?;
 //!
 //! assert_eq!(verifier.trust().names(signers), ["alpha", "beta", "delta", "gamma"]);
@@ -20,19 +20,22 @@
 
 mod belief;
 mod certificates;
+mod change;
 mod cluster_file;
 mod error;
+mod json;
 mod mail;
 mod proof;
 mod statement;
 mod verifier;
 
 pub use belief::{Belief, Criterion};
+pub use change::Change;
 #[doc(hidden)]
-pub use cluster_file::cluster_digest;
+pub use cluster_file::{CLUSTER_KEYS, ClusterFile, Place, Renewal, cluster_digest};
 pub use error::{Flaw, Refusal, SetupError};
-pub use proof::{Proof, Signature};
-pub use statement::{Fact, Statement};
+pub use proof::{Closing, Proof, Signature};
+pub use statement::{Checkpoint, Fact, Statement};
 pub use verifier::Verifier;
 
 /// The largest proof.

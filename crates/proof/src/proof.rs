@@ -1,23 +1,67 @@
 //! A proof, and its form in JSON.
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
-use serde::de::{Error as _, IgnoredAny};
-use serde::ser::SerializeStruct;
+use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::{Digest, Sha256};
 
+use crate::cluster_file::ClusterFile;
 use crate::error::{Refusal, excerpt};
-use crate::statement::Statement;
-use crate::{MAX_PROOF_BYTES, certificates, mail};
+use crate::statement::{Checkpoint, Fact, Statement};
+use crate::{certificates, json};
 
 /// A statement with signatures. It shows nothing until a [`Verifier`](crate::Verifier) accepts it.
 /// It serializes as the JSON that [`Proof::parse`] reads.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Proof {
     /// What is claimed.
     pub statement: Statement,
     /// Who says so.
     pub signatures: Vec<Signature>,
+    /// What leads from the first era to the one of the statement.
+    pub eras: Vec<Closing>,
+}
+
+/// The proof that an era has ended, and of what follows it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(expecting = "a closing proof")]
+pub struct Closing {
+    /// A checkpoint of the era that has ended.
+    pub statement: Statement,
+    /// Those of a closed set of that era.
+    pub signatures: Vec<Signature>,
+    /// The next era's file, which the checkpoint names by its hash.
+    #[serde(alias = "clusterFile")]
+    pub cluster_file: String,
+}
+
+impl Closing {
+    /// The checkpoint, unless the statement is of another kind.
+    pub fn checkpoint(&self) -> Option<&Checkpoint> {
+        match &self.statement.fact {
+            Fact::Checkpoint(checkpoint) => Some(checkpoint),
+            _ => None,
+        }
+    }
+
+    /// The next era's file, if this is laid out as the end of `current`. It checks no signature.
+    #[doc(hidden)]
+    pub fn next_file(&self, current: &ClusterFile) -> Result<ClusterFile, String> {
+        let checkpoint = self.checkpoint().ok_or("its statement is no checkpoint")?;
+        if self.statement != Statement::of(current, self.statement.fact.clone()) {
+            return Err("it ends another era".to_owned());
+        }
+        if checkpoint.next[..] != Sha256::digest(&self.cluster_file)[..] {
+            return Err("its cluster file is not the one that was signed".to_owned());
+        }
+        let next = ClusterFile::parse(&self.cluster_file).map_err(|why| excerpt(&why))?;
+        let follows = next.era == current.era + 1 && next.previous == Some(current.digest);
+        match follows && next.id == current.id {
+            true => Ok(next),
+            false => Err("its cluster file does not follow that era".to_owned()),
+        }
+    }
 }
 
 /// One node's word.
@@ -41,69 +85,43 @@ pub struct Signature {
 struct Written {
     statement: Option<String>,
     signatures: Option<Vec<Signature>>,
-    eras: Option<Vec<IgnoredAny>>,
+    eras: Option<Vec<Closing>>,
     /// An answer that carries a proof has it under this key.
     proof: Option<Box<Written>>,
 }
 
 impl Proof {
-    /// A proof of these parts.
+    /// A proof of these parts, from the first era.
     pub fn new(statement: Statement, signatures: Vec<Signature>) -> Self {
-        Self { statement, signatures }
+        Self { statement, signatures, eras: Vec::new() }
+    }
+
+    /// The same from the era that these closing proofs lead to.
+    #[must_use]
+    pub fn after(self, eras: Vec<Closing>) -> Self {
+        Self { eras, ..self }
     }
 
     /// Reads a proof's JSON, also after it was reformatted, saved as UTF-16 or wrapped by a mailer.
     pub fn parse(bytes: &[u8]) -> Result<Self, Refusal> {
-        if bytes.len() > MAX_PROOF_BYTES {
-            return Err(Refusal::TooLarge);
-        }
-        let text = mail::decode(bytes);
-        if text.trim().is_empty() {
-            return Err(Refusal::NotAProof("it is empty".to_owned()));
-        }
-        Self::from_json(text.trim_end()).or_else(|refusal| {
-            let is_mended = |outcome: &Result<Self, Refusal>| match outcome {
-                Ok(proof) => proof.has_readable_certificates(),
-                Err(refusal) => *refusal == Self::too_new(),
-            };
-            let mut attempts = mail::unwrapped(&text).map(|text| Self::from_json(&text));
-            attempts.find(is_mended).unwrap_or(Err(refusal))
-        })
+        json::read_mailed(bytes, Self::from_json, Self::has_readable_certificates)
     }
 
     fn from_json(text: &str) -> Result<Self, Refusal> {
-        let written = serde_json::from_str(text).map_err(|error| match error.is_eof() {
-            true => Refusal::CutShort,
-            false => Refusal::NotAProof(excerpt(&error.to_string())),
-        })?;
-        let written = match written {
+        let written = match json::parse(text)? {
             Written { statement: None, proof: Some(inner), .. } => *inner,
             written => written,
         };
-        if written.eras.is_some_and(|eras| !eras.is_empty()) {
-            return Err(Self::too_new());
-        }
         let lacks = |key| Refusal::NotAProof(format!("it has no {key:?}"));
-        let statement = written.statement.ok_or_else(|| lacks("statement"))?.parse()?;
-        Ok(Self { statement, signatures: written.signatures.ok_or_else(|| lacks("signatures"))? })
-    }
-
-    fn too_new() -> Refusal {
-        Refusal::TooNew("leads through several eras".to_owned())
+        Ok(Self {
+            statement: written.statement.ok_or_else(|| lacks("statement"))?.parse()?,
+            signatures: written.signatures.ok_or_else(|| lacks("signatures"))?,
+            eras: written.eras.unwrap_or_default(),
+        })
     }
 
     fn has_readable_certificates(&self) -> bool {
         self.signatures.iter().all(|signature| certificates::chain(&signature.certificates).is_ok())
-    }
-}
-
-impl Serialize for Proof {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut object = serializer.serialize_struct("Proof", 3)?;
-        object.serialize_field("statement", &self.statement.to_string())?;
-        object.serialize_field("signatures", &self.signatures)?;
-        object.serialize_field("eras", &[(); 0])?;
-        object.end()
     }
 }
 

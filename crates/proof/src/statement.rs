@@ -3,8 +3,10 @@
 use std::fmt;
 use std::str::{FromStr, SplitInclusive};
 
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use sha2::{Digest, Sha256};
 
+use crate::cluster_file::ClusterFile;
 use crate::error::{Refusal, excerpt};
 
 /// A fact about one cluster. It prints as, and parses from, the lines that are signed.
@@ -13,7 +15,7 @@ use crate::error::{Refusal, excerpt};
 pub struct Statement {
     /// The cluster's id in lower case, with `%xx` for each byte but letters, digits and `-._`.
     pub cluster: String,
-    /// The cluster digest.
+    /// The digest of the signers' era.
     pub era: [u8; 32],
     /// What is so.
     pub fact: Fact,
@@ -48,6 +50,32 @@ pub enum Fact {
         /// The hash, as `Status` shows it.
         hash: [u8; 32],
     },
+    /// The signer wants a cluster file to be that of the next era.
+    Approval {
+        /// The hash of the whole file.
+        sha256: [u8; 32],
+    },
+    /// How the era has ended.
+    Checkpoint(Checkpoint),
+}
+
+/// What one era hands to the next. A hash of all zeros stands for nothing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Checkpoint {
+    /// The SHA-256 hash of the next era's cluster file.
+    pub next: [u8; 32],
+    /// That of the checkpoint statement of the era before.
+    pub previous: [u8; 32],
+    /// The number of entries in the log.
+    pub length: u64,
+    /// The log's hash.
+    pub hash: [u8; 32],
+    /// A hash of the log's batches with their positions, against which a node checks old entries.
+    pub trail: [u8; 32],
+    /// A hash of all decisions.
+    pub notes: [u8; 32],
+    /// A hash of the ids within the horizon.
+    pub ids: [u8; 32],
 }
 
 impl Fact {
@@ -71,6 +99,8 @@ impl Fact {
             Self::Decision { .. } => "decision",
             Self::Entry { .. } => "entry",
             Self::Log { .. } => "log",
+            Self::Approval { .. } => "approval",
+            Self::Checkpoint(_) => "checkpoint",
         }
     }
 }
@@ -90,11 +120,28 @@ impl fmt::Display for Fact {
             Self::Log { length, hash } => {
                 write!(f, "the log had the hash {} at length {length}", hex::encode(hash))
             }
+            Self::Approval { sha256 } => {
+                write!(f, "the cluster file with the hash {} is approved", hex::encode(sha256))
+            }
+            Self::Checkpoint(Checkpoint { length, .. }) => {
+                write!(f, "the era ended when the log had {length} entries")
+            }
         }
     }
 }
 
 impl Statement {
+    /// How the nodes of an era state `fact`.
+    #[doc(hidden)]
+    pub fn of(file: &ClusterFile, fact: Fact) -> Self {
+        Self { cluster: spell_id(&file.id), era: file.digest, fact }
+    }
+
+    /// The hash of its lines.
+    pub fn sha256(&self) -> [u8; 32] {
+        Sha256::digest(self.to_string()).into()
+    }
+
     /// What a node signs at `time`, in Unix seconds.
     pub fn signed_text(&self, time: u64) -> String {
         format!("{self}time {time}\n")
@@ -115,7 +162,26 @@ impl fmt::Display for Statement {
             Fact::Log { length, hash } => {
                 writeln!(f, "length {length}\nhash {}", hex::encode(hash))
             }
+            Fact::Approval { sha256 } => writeln!(f, "sha256 {}", hex::encode(sha256)),
+            Fact::Checkpoint(Checkpoint { next, previous, length, hash, trail, notes, ids }) => {
+                let [next, previous, hash, trail, notes, ids] =
+                    [next, previous, hash, trail, notes, ids].map(hex::encode);
+                writeln!(f, "next {next}\nprevious {previous}\nlength {length}\nhash {hash}")?;
+                writeln!(f, "trail {trail}\nnotes {notes}\nids {ids}")
+            }
         }
+    }
+}
+
+impl Serialize for Statement {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for Statement {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 
@@ -142,6 +208,16 @@ impl FromStr for Statement {
                 length: lines.take("length", number)?,
                 hash: lines.take("hash", digest)?,
             },
+            "approval" => Fact::Approval { sha256: lines.take("sha256", digest)? },
+            "checkpoint" => Fact::Checkpoint(Checkpoint {
+                next: lines.take("next", digest)?,
+                previous: lines.take("previous", digest)?,
+                length: lines.take("length", number)?,
+                hash: lines.take("hash", digest)?,
+                trail: lines.take("trail", digest)?,
+                notes: lines.take("notes", digest)?,
+                ids: lines.take("ids", digest)?,
+            }),
             _ => return Err(Refusal::TooNew(format!("is of the kind {:?}", excerpt(kind)))),
         };
         match lines.rest.next() {

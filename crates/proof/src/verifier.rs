@@ -1,7 +1,5 @@
 //! Checks proofs against a cluster.
 
-use std::sync::Arc;
-
 use asymbft_trust::{NodeId, NodeSet, Trust};
 use webpki::EndEntityCert;
 
@@ -9,15 +7,13 @@ use crate::belief::{Belief, Criterion};
 use crate::certificates::{self, Authority};
 use crate::cluster_file::ClusterFile;
 use crate::error::{Flaw, Refusal, SetupError, excerpt};
-use crate::proof::{Proof, Signature};
+use crate::proof::{Closing, Proof, Signature};
 use crate::statement::{Fact, Statement, spell_id};
 
-/// One cluster's id, trust and authorities.
+/// One cluster's id, and the trust and authorities of one of its eras.
 #[derive(Clone, Debug)]
 pub struct Verifier {
-    cluster: String,
-    era: [u8; 32],
-    trust: Arc<Trust>,
+    file: ClusterFile,
     /// In the order of the nodes.
     authorities: Vec<Authority>,
 }
@@ -25,45 +21,65 @@ pub struct Verifier {
 impl Verifier {
     /// Reads the text of a cluster file. Whoever can change that file can forge any proof.
     pub fn parse(cluster_file: &str) -> Result<Self, SetupError> {
-        let file = ClusterFile::parse(cluster_file).map_err(SetupError)?;
-        let authorities = file.authorities.iter().map(String::as_str);
-        Self::new(&file.id, file.digest, file.trust.into(), authorities)
+        Self::new(ClusterFile::parse(cluster_file).map_err(SetupError)?)
     }
 
-    /// The same for a file that is read already, with its authorities in the order of the nodes.
+    /// The same for a file that is read already.
     #[doc(hidden)]
-    pub fn new<'a>(
-        id: &str,
-        era: [u8; 32],
-        trust: Arc<Trust>,
-        mut authorities: impl Iterator<Item = &'a str>,
-    ) -> Result<Self, SetupError> {
-        let authorities = trust.names(trust.nodes()).into_iter().map(|name| {
-            authorities.next().and_then(Authority::parse).ok_or_else(|| {
+    pub fn new(file: ClusterFile) -> Result<Self, SetupError> {
+        let authorities = file.names().into_iter().zip(&file.members).map(|(name, member)| {
+            Authority::parse(&member.authority).ok_or_else(|| {
                 SetupError(format!("members.{name}: the authority is not a certificate in PEM"))
             })
         });
-        let authorities = authorities.collect::<Result<_, _>>()?;
-        Ok(Self { cluster: spell_id(id), era, trust, authorities })
+        Ok(Self { authorities: authorities.collect::<Result<_, _>>()?, file })
     }
 
-    /// The cluster's trust, which has the nodes' names.
+    /// The verifier for the era in which `proof` was signed, which it reaches through the proof's
+    /// closing proofs. Each of those needs a closed set of the era that it ends.
+    ///
+    /// Nothing leads back to an earlier era. A proof from one is judged by this era's members,
+    /// trust and authorities, so its signers must still be there.
+    pub fn follow(&self, proof: &Proof) -> Result<Self, Refusal> {
+        let mut verifier = self.clone();
+        let Some(closings) = proof.eras.get(self.file.era as usize - 1..) else {
+            verifier.file.digest = proof.statement.era;
+            return Ok(verifier);
+        };
+        for closing in closings {
+            verifier.check_cluster(&closing.statement)?;
+            let next = verifier.after(closing);
+            verifier = next.map_err(|why| Refusal::Closing(verifier.file.era, why))?;
+        }
+        Ok(verifier)
+    }
+
+    fn after(&self, closing: &Closing) -> Result<Self, String> {
+        let next = closing.next_file(&self.file)?;
+        let proof = Proof::new(closing.statement.clone(), closing.signatures.clone());
+        let closed_set = self.criterion(&Belief::ClosedSet).map_err(|error| error.0)?;
+        self.verify(&proof, &closed_set).map_err(|refusal| refusal.to_string())?;
+        Self::new(next).map_err(|error| error.0)
+    }
+
+    /// The era's trust, which has the nodes' names.
     pub fn trust(&self) -> &Trust {
-        &self.trust
+        &self.file.trust
     }
 
     /// Looks up the names in `belief`.
     pub fn criterion(&self, belief: &Belief) -> Result<Criterion, SetupError> {
-        Criterion::new(&self.trust, belief)
+        Criterion::new(&self.file.trust, belief)
     }
 
     /// How this cluster's nodes state `fact`.
     pub fn statement(&self, fact: Fact) -> Statement {
-        Statement { cluster: self.cluster.clone(), era: self.era, fact }
+        Statement::of(&self.file, fact)
     }
 
     /// Returns who has signed, if the statement is about this cluster, every signature is good,
-    /// and the signers meet `criterion`, which must be this verifier's.
+    /// and the signers meet `criterion`, which must be this verifier's. [`follow`](Self::follow)
+    /// the proof first, unless it is known to be of this era.
     pub fn verify(&self, proof: &Proof, criterion: &Criterion) -> Result<NodeSet, Refusal> {
         self.check_cluster(&proof.statement)?;
         let mut signers = NodeSet::EMPTY;
@@ -73,7 +89,7 @@ impl Verifier {
             }
         }
         if !criterion.is_met_by(signers) {
-            let (signers, wanted) = (self.trust.show(signers), criterion.to_string());
+            let (signers, wanted) = (self.trust().show(signers), criterion.to_string());
             return Err(Refusal::TooFew { signers, wanted });
         }
         Ok(signers)
@@ -81,9 +97,9 @@ impl Verifier {
 
     /// Checks only that `statement` is about this cluster.
     pub fn check_cluster(&self, statement: &Statement) -> Result<(), Refusal> {
-        if statement.cluster != self.cluster {
+        if statement.cluster != spell_id(&self.file.id) {
             Err(Refusal::OtherCluster(excerpt(&statement.cluster)))
-        } else if statement.era != self.era {
+        } else if statement.era != self.file.digest {
             Err(Refusal::OtherEra(hex::encode(statement.era)))
         } else {
             Ok(())
@@ -97,7 +113,7 @@ impl Verifier {
         signature: &Signature,
     ) -> Result<NodeId, Refusal> {
         let name = &signature.node;
-        let node = self.trust.node(name).ok().filter(|&node| self.trust.name(node) == name);
+        let node = self.trust().node(name).ok().filter(|&node| self.trust().name(node) == name);
         let node = node.ok_or_else(|| Refusal::Stranger(excerpt(name)))?;
         self.check_signer(node, statement, signature)
             .map_err(|flaw| Refusal::Signature(name.clone(), flaw))?;
@@ -115,13 +131,13 @@ impl Verifier {
         let leaf = EndEntityCert::try_from(leaf).map_err(|_| Flaw::Unreadable)?;
         let passes_as = |node: NodeId| {
             let authority = &self.authorities[node.index()];
-            authority.vouches(self.trust.name(node), &leaf, intermediates, *time)
+            authority.vouches(self.trust().name(node), &leaf, intermediates, *time)
         };
         passes_as(node)?;
         // Where nodes share an authority, one key must not speak for two of them.
-        let mut others = (self.trust.nodes() - node.into()).iter();
+        let mut others = (self.trust().nodes() - node.into()).iter();
         if let Some(other) = others.find(|&other| passes_as(other).is_ok()) {
-            return Err(Flaw::TwoNames(self.trust.name(other).to_owned()));
+            return Err(Flaw::TwoNames(self.trust().name(other).to_owned()));
         }
         let is_signed = certificates::has_signed(&leaf, &statement.signed_text(*time), signature);
         if is_signed { Ok(()) } else { Err(Flaw::Mismatch) }

@@ -1,0 +1,53 @@
+//! Control batches, by which the log's owner agrees on matters of its own, such as when to end.
+//!
+//! They travel in the lanes like other batches, but take no positions and are hashed under a key of
+//! their own. So an ordinary batch can never pass for one, and since the owner judges each before
+//! the node echoes it, a control batch that is ordered has passed that check at a guild member.
+
+use asymbft_consensus::Replica;
+use bytes::Bytes;
+
+use crate::{Appended, BatchHash, Slot};
+
+/// Starts every control batch. No batch of entries starts with it, since no id is that long.
+pub const CONTROL_TAG: u8 = 0xff;
+
+impl BatchHash {
+    /// The hash of a control batch.
+    pub fn of_control(batch: &[u8]) -> Self {
+        Self(blake3::derive_key("asymbft control batch", batch))
+    }
+
+    /// Whether this is the hash of `batch` as a control batch.
+    pub(crate) fn names_control(self, batch: &[u8]) -> bool {
+        batch.first() == Some(&CONTROL_TAG) && self == Self::of_control(batch)
+    }
+
+    /// Whether this is the hash of `batch`, of either kind.
+    pub(crate) fn names(self, batch: &[u8]) -> bool {
+        self.names_control(batch) || self == Self::of(batch)
+    }
+}
+
+/// Follows a log as it is ordered. All nodes must make the same of the same batches.
+pub trait Steward<S> {
+    /// A batch of entries with this hash has been ordered.
+    fn appended(&mut self, replica: &mut Replica<S>, appended: &Appended, hash: BatchHash);
+
+    /// A control batch has been ordered.
+    fn ordered(&mut self, replica: &mut Replica<S>, slot: Slot, batch: Bytes);
+
+    /// Whether the log ends with the epoch that is under way or has just finished.
+    fn is_closing(&self) -> bool;
+}
+
+/// The steward of a log that never ends.
+impl<S> Steward<S> for () {
+    fn appended(&mut self, _: &mut Replica<S>, _: &Appended, _: BatchHash) {}
+
+    fn ordered(&mut self, _: &mut Replica<S>, _: Slot, _: Bytes) {}
+
+    fn is_closing(&self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,115 @@
+//! What a node has yet to get ordered in its own lane.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+
+use crate::{BatchHash, Entry, MAX_BATCH_BYTES, MAX_BATCH_ENTRIES, Slot, Storage};
+
+/// Submitted entries that have no receipt.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Unordered {
+    /// The batch in which they were offered, unless they are still queued.
+    pub batch: Option<(Slot, BatchHash)>,
+    /// In the order of submission. An entry is missing if another batch has taken its place.
+    pub entries: Vec<Option<Entry>>,
+}
+
+/// An own batch that has been offered. A control batch has no entries.
+#[derive(Debug)]
+struct Sealed {
+    slot: Slot,
+    hash: BatchHash,
+    entries: usize,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Own {
+    queue: VecDeque<Entry>,
+    queued_bytes: usize,
+    controls: VecDeque<Bytes>,
+    sealed: VecDeque<Sealed>,
+}
+
+impl Own {
+    pub(crate) fn push(&mut self, entry: Entry) {
+        self.queued_bytes += entry.packed_bytes();
+        self.queue.push_back(entry);
+    }
+
+    pub(crate) fn push_control(&mut self, batch: Bytes) {
+        self.controls.push_back(batch);
+    }
+
+    pub(crate) fn has_queued(&self) -> bool {
+        !self.queue.is_empty() || !self.controls.is_empty()
+    }
+
+    /// Whether waiting would add nothing to the next batch.
+    pub(crate) fn is_full(&self) -> bool {
+        !self.controls.is_empty()
+            || self.queued_bytes >= MAX_BATCH_BYTES
+            || self.queue.len() >= MAX_BATCH_ENTRIES
+    }
+
+    pub(crate) fn unordered_controls(&self) -> usize {
+        self.controls.len() + self.sealed.iter().filter(|sealed| sealed.entries == 0).count()
+    }
+
+    /// Packs the batch for `slot`. Control batches go first.
+    pub(crate) fn seal(&mut self, slot: Slot) -> (BatchHash, Bytes) {
+        let (hash, batch, entries) = match self.controls.pop_front() {
+            Some(batch) => (BatchHash::of_control(&batch), batch, 0),
+            None => {
+                let mut room = MAX_BATCH_BYTES;
+                let fitting = self.queue.iter().take(MAX_BATCH_ENTRIES).map_while(|entry| {
+                    room = room.checked_sub(entry.packed_bytes())?;
+                    Some(())
+                });
+                let entries = fitting.count();
+                let batch = Entry::pack(&self.queue.drain(..entries).collect::<Vec<_>>());
+                self.queued_bytes -= batch.len();
+                (BatchHash::of(&batch), batch, entries)
+            }
+        };
+        self.sealed.push_back(Sealed { slot, hash, entries });
+        (hash, batch)
+    }
+
+    /// The receipts that are due now that a batch is ordered, with its entries at `positions`.
+    pub(crate) fn receipts(
+        &mut self,
+        slot: Slot,
+        hash: BatchHash,
+        positions: Vec<u64>,
+    ) -> Vec<Option<u64>> {
+        match self.sealed.pop_front_if(|sealed| sealed.slot == slot) {
+            Some(own) if own.hash == hash => positions.into_iter().map(Some).collect(),
+            Some(lost) => vec![None; lost.entries],
+            None => Vec::new(),
+        }
+    }
+
+    /// Drops the queued entries, unless earlier ones still wait, and returns how many.
+    pub(crate) fn turn_away(&mut self) -> usize {
+        if !self.sealed.is_empty() {
+            return 0;
+        }
+        self.queued_bytes = 0;
+        self.queue.drain(..).count()
+    }
+
+    pub(crate) fn into_unordered<S: Storage>(self, storage: &mut S) -> Vec<Unordered> {
+        let offered = self.sealed.into_iter().filter(|sealed| sealed.entries > 0).map(|sealed| {
+            let batch = storage.batch(sealed.slot).filter(|batch| sealed.hash.names(batch));
+            let entries = match batch.and_then(Entry::unpack) {
+                Some(entries) => entries.into_iter().map(Some).collect(),
+                None => vec![None; sealed.entries],
+            };
+            Unordered { batch: Some((sealed.slot, sealed.hash)), entries }
+        });
+        let queued = Unordered { batch: None, entries: self.queue.into_iter().map(Some).collect() };
+        offered.chain([queued]).collect()
+    }
+}
