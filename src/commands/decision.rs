@@ -64,17 +64,11 @@ pub(super) fn print_undecided(
     view: &GetDecisionResponse,
     output: Output,
 ) -> Result<()> {
-    let (phase, peers) = (phase_name(view.phase()), view.waiting_for.join(", "));
-    let state = match (view.round, view.phase()) {
-        (None, _) => "no node that answered has heard of it".to_owned(),
-        (Some(round), Phase::Dealer) => {
-            format!("round {round} is waiting for coin shares from the dealer")
-        }
-        (Some(round), _) => {
-            format!("round {round} is waiting for {} from enough of {peers}", phase.to_uppercase())
-        }
+    let state = match view.round {
+        None => "no node that answered has heard of it".to_owned(),
+        Some(round) => waiting(round, view.phase(), &view.waiting_for),
     };
-    let phase = view.round.map(|_| phase);
+    let phase = view.round.map(|_| phase_name(view.phase()));
     output.result(
         &json!({ "topic": topic, "sequence": sequence, "sequence_text": sequence.to_string(), "value": null, "round": view.round, "phase": phase, "waiting_for": view.waiting_for }),
         printable(&format!("{topic} {sequence} is undecided: {state}")),
@@ -82,7 +76,15 @@ pub(super) fn print_undecided(
     Ok(())
 }
 
-fn phase_name(phase: Phase) -> String {
+pub(super) fn waiting(round: u32, phase: Phase, nodes: &[String]) -> String {
+    let need = match phase {
+        Phase::Dealer => "coin shares from the dealer".to_owned(),
+        _ => format!("{} from enough of {}", phase_name(phase).to_uppercase(), nodes.join(", ")),
+    };
+    format!("round {round} is waiting for {need}")
+}
+
+pub(super) fn phase_name(phase: Phase) -> String {
     phase.as_str_name().trim_start_matches("PHASE_").to_lowercase()
 }
 

@@ -7,6 +7,7 @@ mod demo;
 mod identity;
 mod init;
 mod log;
+mod pending;
 mod propose;
 mod prove;
 mod service;
@@ -54,6 +55,7 @@ enum Command {
     Dealer(service::DealerArgs),
     Propose(propose::Args),
     Decision(decision::Args),
+    Pending(pending::Args),
     Watch(watch::Args),
     Status(status::Args),
     Log(log::Args),
@@ -86,6 +88,7 @@ impl Cli {
             Command::Dealer(args) => service::dealer(args),
             Command::Propose(args) => block_on(propose::run(args, output)),
             Command::Decision(args) => block_on(decision::run(args, output)),
+            Command::Pending(args) => block_on_printing(pending::run(args, output)),
             Command::Watch(args) => block_on_printing(watch::run(args, output)),
             Command::Status(args) => block_on(status::run(args, output)),
             Command::Log(args) => block_on_printing(log::run(args, output)),

@@ -81,6 +81,7 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
         "data_id": status.data_id,
         "decisions": status.decisions,
         "undecided": status.undecided,
+        "awaiting_vote": status.awaiting_vote,
         "quorum_reachable": status.quorum_reachable,
         "dealer_connected": status.dealer_connected,
         "peers": peers.collect::<Vec<_>>(),
@@ -108,6 +109,10 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
         status.reserves.iter().map(|r| format!("{} {}/{}", r.topic, r.ahead, r.window)).collect();
     let quorum = if status.quorum_reachable { "a quorum" } else { "NO QUORUM" };
     let dealer = if status.dealer_connected { "dealer connected" } else { "DEALER AWAY" };
+    let awaiting = match status.awaiting_vote {
+        0 => String::new(),
+        votes => format!("; {votes} waiting for this node's vote (see `asymbft pending`)"),
+    };
     let mut lines = vec![
         format!(
             "{} at {endpoint}, version {}, protocol {}, cluster {:.12}",
@@ -117,7 +122,10 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
             status.cluster_digest
         ),
         format!("  peers        {linked} of {} linked, {quorum}", status.peers.len()),
-        format!("  decisions    {}, and {} undecided", status.decisions, status.undecided),
+        format!(
+            "  decisions    {}, and {} undecided{awaiting}",
+            status.decisions, status.undecided
+        ),
         format!(
             "  log          {} entries, hash {:.16}, kept from {}",
             log.length, log.hash, log.oldest_position

@@ -15,6 +15,7 @@ mod identity;
 mod input;
 mod log;
 mod memory;
+mod pending;
 mod ports;
 mod proofs;
 mod protocols;

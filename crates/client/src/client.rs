@@ -217,7 +217,7 @@ impl Client {
         })
     }
 
-    fn answers<T: Send + 'static, U: 'static>(
+    pub(crate) fn answers<T: Send + 'static, U: 'static>(
         &self,
         response: Result<Response<Streaming<T>>, Status>,
         convert: fn(&Self, T) -> Result<U, Error>,

@@ -26,12 +26,13 @@ mod client;
 mod cluster;
 mod error;
 mod follower;
+mod pending;
 mod proving;
 
 pub use asymbft_proof::{Belief, Criterion, Fact, Proof, Refusal, Signature, Statement, Verifier};
 pub use asymbft_proto::v1::{
-    CoinReserve, Decision, Entry, GetDecisionResponse, LogStatus, PeerStatus, Phase, RoundSummary,
-    StatusResponse,
+    CoinReserve, Decision, Entry, GetDecisionResponse, ListPendingResponse, LogStatus, PeerStatus,
+    PendingVote, Phase, RoundSummary, StatusResponse,
 };
 pub use client::{Client, Responses, Tls};
 pub use cluster::Cluster;

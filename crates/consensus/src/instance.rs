@@ -205,6 +205,11 @@ impl Instance {
         Progress { round: self.current, phase, waiting_for: context.trust().nodes() - present }
     }
 
+    /// For each bit, the nodes that have sent it in round 0, as their own or as a relay.
+    pub fn voters(&self) -> [NodeSet; 2] {
+        [false, true].map(|bit| self.rounds[0].values.senders(bit))
+    }
+
     /// Messages that tell a peer all that this node has said.
     pub fn said(&self) -> impl Iterator<Item = Said> {
         let mark = self.marks.own();

@@ -220,6 +220,12 @@ impl<S: Storage> Replica<S> {
         Some(self.residents.get_mut(id)?.instance.progress(&self.context))
     }
 
+    /// The instances in memory, in no particular order, each with the node's context and with
+    /// whether the node has been silent in it for a whole tick.
+    pub fn undecided(&mut self) -> impl Iterator<Item = (&Instance, &Context, bool)> {
+        self.residents.values_mut().map(|r| (&r.instance, &self.context, r.idle_ticks > 0))
+    }
+
     /// How many instances are in memory.
     pub fn resident_instances(&self) -> usize {
         self.residents.len()

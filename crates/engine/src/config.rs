@@ -109,6 +109,8 @@ pub struct Limits {
     pub undecided_page: usize,
     /// With more pages of instances than this in memory, those idle the longer are dropped.
     pub cached_pages: usize,
+    /// How many undecided votes are listed for each member.
+    pub listed_votes: usize,
     /// The most sequences in a window of shares.
     pub window_sequences: u64,
     /// The most rounds per sequence there.
@@ -124,6 +126,7 @@ impl Default for Limits {
             history_page: 2048,
             undecided_page: 512,
             cached_pages: 2048,
+            listed_votes: 4096,
             window_sequences: 256,
             window_rounds: 32,
         }

@@ -21,6 +21,7 @@ use crate::effects::{Durable, Effects, Step};
 use crate::event::{Event, Hello, Lineage, LinkId};
 use crate::lineage;
 use crate::peers::Peers;
+use crate::pending::Pending;
 use crate::reserve::Reserves;
 use crate::resync::Sweep;
 use crate::store::Store;
@@ -42,6 +43,7 @@ pub struct Engine {
     pub(crate) peers: Peers,
     pub(crate) clients: Clients,
     pub(crate) reserves: Reserves,
+    pub(crate) pending: Pending,
     pub(crate) endings: VecDeque<(InstanceId, Ending)>,
     pub(crate) disk_bytes: u64,
     /// Whether the current step has answered a question about the state.
@@ -68,6 +70,7 @@ impl Engine {
             peers: Peers::new(config.clone(), replica.storage()),
             clients: Clients::new(config.clone()),
             reserves: Reserves::new(config.clone(), &mut replica),
+            pending: Pending::new(config.clone()),
             endings: VecDeque::new(),
             disk_bytes: 0,
             is_asked: false,
@@ -156,6 +159,7 @@ impl Engine {
             store.tables.take_writes()?
         };
         self.remember(&votes.endings);
+        votes.decisions.iter().for_each(|(id, _)| self.pending.remove(id));
         let (durable, connected) = (self.durable, self.peers.connected());
         let effects = Effects { durable, connected, votes, appended: log.appended, ..effects };
         Ok(Step { taken, writes, effects })
@@ -210,6 +214,7 @@ impl Engine {
 
     fn tick(&mut self) {
         self.effects.has_ticked = true;
+        self.pending.tick(&mut self.replica, self.peers.connected());
         self.replica.tick();
         self.log.tick();
         self.sweep.tick(&mut self.replica);

@@ -15,6 +15,7 @@ impl Engine {
         Status {
             decisions: totals.decisions,
             undecided: totals.undecided,
+            awaiting_vote: self.pending.uncast(),
             resident: self.replica.resident_instances(),
             quorum_reachable: self.replica.context().is_quorum(reachable),
             dealer_connected: self.reserves.is_dealer_connected(),

@@ -17,6 +17,8 @@ pub struct Status {
     pub decisions: u64,
     /// Instances in which the node has spoken and not decided.
     pub undecided: u64,
+    /// Listed votes that others have started and the node has not cast.
+    pub awaiting_vote: u64,
     /// Instances in memory.
     pub resident: usize,
     /// Whether the node and its linked peers are one of its quorums.

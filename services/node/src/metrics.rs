@@ -12,6 +12,7 @@ pub(crate) struct Metrics {
     pub(crate) decision_seconds: Histogram,
     pub(crate) rounds: Histogram,
     pub(crate) undecided: Gauge,
+    pub(crate) awaiting_vote: Gauge,
     pub(crate) resident: Gauge,
     pub(crate) peer_connected: Labelled<Gauge>,
     pub(crate) peer_faults: Family<[(&'static str, String); 2], Counter>,
@@ -37,6 +38,10 @@ impl Metrics {
             undecided: gauge(
                 "undecided_instances",
                 "Instances in which this node has spoken and not decided",
+            ),
+            awaiting_vote: gauge(
+                "awaiting_vote",
+                "Votes that others have started and this node has not cast",
             ),
             resident: gauge("resident_instances", "Instances in memory"),
             quorum_reachable: gauge(

@@ -77,6 +77,7 @@ impl Observer {
         let metrics = &self.node.metrics;
         for (gauge, value) in [
             (&metrics.undecided, status.undecided),
+            (&metrics.awaiting_vote, status.awaiting_vote),
             (&metrics.resident, status.resident as u64),
             (&metrics.quorum_reachable, status.quorum_reachable.into()),
             (&metrics.dealer_connected, status.dealer_connected.into()),

@@ -2,7 +2,7 @@
 
 use asymbft_common::telemetry::trace_id;
 use asymbft_consensus::Phase;
-use asymbft_engine::{Decided, Explanation, Problem, Status};
+use asymbft_engine::{Decided, Explanation, PendingPage, Problem, Status};
 use asymbft_proto::v1;
 use asymbft_trust::NodeSet;
 
@@ -46,6 +46,7 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
         data_id: hex::encode(data_id),
         decisions: status.decisions,
         undecided: status.undecided,
+        awaiting_vote: status.awaiting_vote,
         quorum_reachable: status.quorum_reachable,
         dealer_connected: status.dealer_connected,
         peers: peers.collect(),
@@ -76,17 +77,36 @@ pub(super) fn explanation(node: &Node, explanation: Explanation) -> v1::GetDecis
         estimate: Some(ending.estimate()),
         quorum: names(ending.quorum),
     });
-    let phase = progress.map_or(v1::Phase::Unspecified, |progress| match progress.phase {
-        Phase::Value => v1::Phase::Value,
-        Phase::Aux => v1::Phase::Aux,
-        Phase::Dealer => v1::Phase::Dealer,
-        Phase::Coin => v1::Phase::Coin,
-    });
+    let phase = progress.map_or(v1::Phase::Unspecified, |progress| phase(progress.phase));
     v1::GetDecisionResponse {
         decision: decided.map(|decided| decision(node, &decided)),
         round: progress.map(|progress| progress.round.number().into()),
         waiting_for: progress.map(|progress| names(progress.waiting_for)).unwrap_or_default(),
         phase: phase.into(),
         history: history.collect(),
+    }
+}
+
+pub(super) fn pending(page: &PendingPage) -> Vec<v1::PendingVote> {
+    let names = |set| page.trust.names(set).into_iter().map(str::to_owned).collect();
+    let votes = page.votes.iter().map(|vote| v1::PendingVote {
+        topic: vote.id.topic.as_str().to_owned(),
+        sequence: vote.id.sequence,
+        cast: vote.is_cast,
+        voted_true: names(vote.voters[1]),
+        voted_false: names(vote.voters[0]),
+        round: vote.progress.round.number().into(),
+        phase: phase(vote.progress.phase).into(),
+        waiting_for: names(vote.progress.waiting_for),
+    });
+    votes.collect()
+}
+
+fn phase(phase: Phase) -> v1::Phase {
+    match phase {
+        Phase::Value => v1::Phase::Value,
+        Phase::Aux => v1::Phase::Aux,
+        Phase::Dealer => v1::Phase::Dealer,
+        Phase::Coin => v1::Phase::Coin,
     }
 }

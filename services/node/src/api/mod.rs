@@ -4,6 +4,7 @@ mod consensus;
 mod health;
 mod log;
 mod messages;
+mod pending;
 mod pipeline;
 mod proof;
 mod routes;

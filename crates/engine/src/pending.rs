@@ -1,0 +1,215 @@
+//! The list of undecided votes, which tells an operator what waits for them.
+//!
+//! The replica forgets idle instances under a flood, so the list keeps its own notes. Each member
+//! has a lane of bounded length, which only its own `VALUE`s can fill, and a page takes from the
+//! lanes in turn. Open topics share one more lane, since anyone can make a member speak there.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use asymbft_consensus::{Instance, InstanceId, Phase, Progress, Replica, Round};
+use asymbft_trust::{NodeId, NodeSet, Trust};
+use foldhash::HashMap;
+
+use crate::config::Config;
+use crate::engine::Engine;
+use crate::store::Store;
+
+/// A correct member repeats its undecided votes. One is dropped when its voters, although linked,
+/// have not done so for this many ticks.
+const FORGET_TICKS: u32 = 1200;
+/// A vote moves to a later voter's lane if that is shorter by this much, so that a member cannot
+/// bury another's vote by being the first to name it.
+const MOVE_MARGIN: usize = 32;
+
+/// An undecided instance.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PendingVote {
+    /// Its name.
+    pub id: InstanceId,
+    /// For each bit, the nodes that have sent it in round 0.
+    pub voters: [NodeSet; 2],
+    /// Whether this node is among them.
+    pub is_cast: bool,
+    /// What it is waiting for.
+    pub progress: Progress,
+}
+
+/// A part of the list.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PendingPage {
+    /// The votes.
+    pub votes: Vec<PendingVote>,
+    /// Where to go on, for the rest and for votes that are listed later.
+    pub cursor: Vec<u64>,
+    /// Whether the rest has any votes now.
+    pub has_more: bool,
+    /// The members whose lanes are full.
+    pub crowded: NodeSet,
+    /// What gives these nodes their names.
+    pub trust: Arc<Trust>,
+}
+
+struct Note {
+    vote: PendingVote,
+    lane: usize,
+    serial: u64,
+    silent_ticks: u32,
+}
+
+pub(crate) struct Pending {
+    config: Arc<Config>,
+    notes: HashMap<InstanceId, Note>,
+    /// By node, and then that of the open topics. Each is in the order of listing.
+    lanes: Vec<BTreeMap<u64, InstanceId>>,
+    next_serial: u64,
+}
+
+impl PendingVote {
+    fn of(instance: &Instance, progress: Progress, me: NodeId) -> Self {
+        let (id, voters) = (instance.id().clone(), instance.voters());
+        let is_cast = (voters[0] | voters[1]).contains(me);
+        Self { id, voters, is_cast, progress }
+    }
+
+    fn all_voters(&self) -> NodeSet {
+        self.voters[0] | self.voters[1]
+    }
+
+    /// An instance that has been out of memory may have forgotten who voted.
+    fn update(&mut self, newer: &Self) {
+        self.voters = [0, 1].map(|bit| self.voters[bit] | newer.voters[bit]);
+        (self.is_cast, self.progress) = (self.is_cast || newer.is_cast, newer.progress);
+        let Progress { round, phase, waiting_for } = self.progress;
+        if !self.is_cast && round == Round::FIRST && phase == Phase::Value {
+            self.progress.waiting_for = waiting_for - self.all_voters();
+        }
+    }
+}
+
+impl Pending {
+    pub(crate) fn new(config: Arc<Config>) -> Self {
+        let lanes = vec![BTreeMap::new(); config.trust.nodes().len() + 1];
+        Self { config, notes: HashMap::default(), lanes, next_serial: 0 }
+    }
+
+    /// Notes the instances that have come to rest. Due just before the replica may park them.
+    pub(crate) fn tick(&mut self, replica: &mut Replica<Store>, connected: NodeSet) {
+        let (me, mut arrivals) = (self.config.me, Vec::new());
+        for (instance, context, is_idle) in replica.undecided() {
+            let id = instance.id();
+            let seen = || PendingVote::of(instance, instance.progress(context), me);
+            if let Some(note) = self.notes.get_mut(id) {
+                let before = note.vote.all_voters();
+                note.vote.update(&seen());
+                note.silent_ticks = 0;
+                if note.vote.all_voters() != before {
+                    arrivals.push(note.vote.clone());
+                }
+            } else if is_idle && self.lane_for(id, instance.voters()).is_some() {
+                arrivals.push(seen());
+            }
+        }
+        arrivals.sort_unstable_by(|a, b| a.id.cmp(&b.id));
+        arrivals.into_iter().for_each(|vote| self.list(vote));
+
+        let mut forgotten = Vec::new();
+        for note in self.notes.values_mut() {
+            note.silent_ticks += u32::from((note.vote.all_voters() - connected).is_empty());
+            forgotten.extend((note.silent_ticks > FORGET_TICKS).then(|| note.vote.id.clone()));
+        }
+        forgotten.iter().for_each(|id| self.remove(id));
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, id: &InstanceId) {
+        if !self.notes.is_empty()
+            && let Some(note) = self.notes.remove(id)
+        {
+            self.lanes[note.lane].remove(&note.serial);
+        }
+    }
+
+    /// How many listed votes this node has not cast.
+    pub(crate) fn uncast(&self) -> u64 {
+        self.notes.values().filter(|note| !note.vote.is_cast).count() as u64
+    }
+
+    fn has_room(&self, lane: usize) -> bool {
+        self.lanes[lane].len() < self.config.limits.listed_votes
+    }
+
+    /// The shortest lane that may take the instance.
+    fn lane_for(&self, id: &InstanceId, voters: [NodeSet; 2]) -> Option<usize> {
+        let shortest = (voters[0] | voters[1]).iter().map(|node| node.index());
+        let shortest = shortest.min_by_key(|&lane| self.lanes[lane].len())?;
+        let lane = if id.topic.is_open() { self.lanes.len() - 1 } else { shortest };
+        (self.has_room(lane) && !id.topic.is_reserved()).then_some(lane)
+    }
+
+    fn list(&mut self, vote: PendingVote) {
+        let Some(lane) = self.lane_for(&vote.id, vote.voters) else { return };
+        let length = |lane: usize| self.lanes[lane].len();
+        if self.notes.get(&vote.id).is_some_and(|old| length(old.lane) < length(lane) + MOVE_MARGIN)
+        {
+            return;
+        }
+        self.remove(&vote.id);
+        let serial = self.next_serial;
+        self.next_serial += 1;
+        self.lanes[lane].insert(serial, vote.id.clone());
+        self.notes.insert(vote.id.clone(), Note { vote, lane, serial, silent_ticks: 0 });
+    }
+
+    /// Tells this list's cursors from those of another process or cluster.
+    fn stamp(&self) -> u64 {
+        let digest = self.config.digest.0.first_chunk().copied().unwrap_or_default();
+        self.config.origin.run ^ u64::from_be_bytes(digest)
+    }
+
+    fn page(&self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
+        let mut next = match cursor.split_first() {
+            Some((&stamp, next)) if stamp == self.stamp() && next.len() == self.lanes.len() => {
+                next.to_vec()
+            }
+            _ => vec![0; self.lanes.len()],
+        };
+        let rests = self.lanes.iter().zip(&next).map(|(lane, &from)| {
+            let is_wanted =
+                |(_, id): &(_, &InstanceId)| id.topic.as_str().starts_with(topic_prefix);
+            lane.range(from..).filter(is_wanted).peekable()
+        });
+        let mut turns: VecDeque<_> = rests.enumerate().collect();
+        let mut votes = Vec::new();
+        while votes.len() < limit
+            && let Some((lane, mut rest)) = turns.pop_front()
+        {
+            next[lane] = self.next_serial;
+            if let Some((serial, id)) = rest.next() {
+                votes.extend(self.notes.get(id).map(|note| note.vote.clone()));
+                next[lane] = serial + 1;
+                turns.push_back((lane, rest));
+            }
+        }
+        let trust = self.config.trust.clone();
+        PendingPage {
+            votes,
+            cursor: [self.stamp()].into_iter().chain(next).collect(),
+            has_more: turns.iter_mut().any(|(_, rest)| rest.peek().is_some()),
+            crowded: trust.nodes().iter().filter(|node| !self.has_room(node.index())).collect(),
+            trust,
+        }
+    }
+}
+
+impl Engine {
+    /// Up to `limit` undecided votes after `cursor`, as they stood at the last tick. A vote is
+    /// listed once it has been at rest for a tick. An empty cursor, or one from another list, stands
+    /// for the start. Asking wakes nothing.
+    pub fn pending(&mut self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
+        self.is_asked = true;
+        self.pending.page(cursor, topic_prefix, limit)
+    }
+}

@@ -1,0 +1,129 @@
+//! `asymbft pending`.
+
+use anyhow::{Context, Result};
+use asymbft_client::{Client, PendingVote};
+use futures_util::future::join_all;
+use futures_util::stream::{self, StreamExt};
+use serde_json::{Value, json};
+
+use super::decision::{phase_name, waiting};
+use crate::exit::Answer;
+use crate::output::{Output, printable, remark};
+use crate::target::{Target, promptly};
+
+/// Print the undecided votes at each node, and whom they are waiting for
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Example:\n  asymbft pending --cluster cluster --node node-1 --follow")]
+pub(crate) struct Args {
+    /// Go on printing votes as they are started
+    #[arg(long, short)]
+    follow: bool,
+    /// Print only votes whose topics start with this
+    #[arg(long, value_name = "PREFIX", default_value = "", hide_default_value = true)]
+    topic_prefix: String,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
+    let nodes = answering(&args.target).await?;
+    if args.follow {
+        follow(&nodes, &args.topic_prefix, output).await?;
+    } else {
+        for (name, client) in &nodes {
+            list(name, client, &args.topic_prefix, output).await?;
+        }
+    }
+    Ok(Answer::Yes)
+}
+
+/// The nodes that answer, with their names. There is at least one.
+async fn answering(target: &Target) -> Result<Vec<(String, Client)>> {
+    let cluster = target.connect()?;
+    let calls = cluster.clients().iter().map(|client| promptly(client, client.status()));
+    let (mut nodes, mut failures) = (Vec::new(), Vec::new());
+    for (client, answer) in cluster.clients().iter().zip(join_all(calls).await) {
+        match answer {
+            Ok(status) => nodes.push((status.node, client.clone())),
+            Err(error) => failures.push(error),
+        }
+    }
+    if nodes.is_empty() {
+        return Err(failures.into_iter().next().context("there is no node to call")?.into());
+    }
+    failures.iter().for_each(|error| remark(printable(&error.to_string())));
+    Ok(nodes)
+}
+
+async fn list(name: &str, client: &Client, topic_prefix: &str, output: Output) -> Result<()> {
+    let mut token = String::new();
+    loop {
+        let page = promptly(client, client.pending_page(topic_prefix, 0, &token)).await?;
+        if token.is_empty() && page.votes.is_empty() {
+            output.text(printable(&format!("{name}: no vote is pending")))?;
+        }
+        for vote in &page.votes {
+            output.item(&as_json(name, vote), as_text(name, vote))?;
+        }
+        token = page.next_page_token;
+        if token.is_empty() {
+            for member in page.crowded {
+                remark(printable(&format!(
+                    "{name} lists no more of {member}'s votes until some of these are decided"
+                )));
+            }
+            return Ok(());
+        }
+    }
+}
+
+/// Goes on for as long as one node does.
+async fn follow(nodes: &[(String, Client)], topic_prefix: &str, output: Output) -> Result<()> {
+    let mut streams = Vec::new();
+    for (name, client) in nodes {
+        streams.push(client.watch_pending(topic_prefix).await?.map(move |vote| (name, vote)));
+        remark(printable(&format!("following the votes at {name}")));
+    }
+    let (mut left, mut votes) = (streams.len(), stream::select_all(streams));
+    while let Some((name, vote)) = votes.next().await {
+        match vote {
+            Ok(vote) => output.item(&as_json(name, &vote), as_text(name, &vote))?,
+            Err(error) if left == 1 => return Err(error.into()),
+            Err(error) => {
+                left -= 1;
+                remark(printable(&error.to_string()));
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn as_json(node: &str, vote: &PendingVote) -> Value {
+    json!({
+        "node": node,
+        "topic": vote.topic,
+        "sequence": vote.sequence,
+        "sequence_text": vote.sequence.to_string(),
+        "cast": vote.cast,
+        "voted_true": vote.voted_true,
+        "voted_false": vote.voted_false,
+        "round": vote.round,
+        "phase": phase_name(vote.phase()),
+        "waiting_for": vote.waiting_for,
+    })
+}
+
+fn as_text(node: &str, vote: &PendingVote) -> String {
+    let sides = [("true", &vote.voted_true), ("false", &vote.voted_false)];
+    let sides = sides.into_iter().filter(|(_, voters)| !voters.is_empty());
+    let sides: Vec<_> =
+        sides.map(|(bit, voters)| format!("{bit}: {}", voters.join(", "))).collect();
+    printable(&format!(
+        "{node}: {} {} {} ({}); {}",
+        vote.topic,
+        vote.sequence,
+        if vote.cast { "is undecided" } else { "needs this node's vote" },
+        sides.join("; "),
+        waiting(vote.round, vote.phase(), &vote.waiting_for)
+    ))
+}
