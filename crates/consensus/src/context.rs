@@ -16,12 +16,21 @@ pub struct Context {
     version: Version,
     me: NodeId,
     verifier: Option<Verifier>,
+    is_sealed: bool,
 }
 
 impl Context {
     /// The context of node `me` under protocol 1. It has no key from the dealer yet.
     pub fn new(trust: Arc<Trust>, scheme: Scheme, schedule: Schedule, me: NodeId) -> Self {
-        Self { trust, scheme, schedule, version: Version::One, me, verifier: None }
+        Self {
+            trust,
+            scheme,
+            schedule,
+            version: Version::One,
+            me,
+            verifier: None,
+            is_sealed: false,
+        }
     }
 
     /// The same under another protocol.
@@ -79,6 +88,16 @@ impl Context {
     #[inline]
     pub(crate) fn fixed_coin(&self, topic: &Topic, round: Round) -> Option<bool> {
         self.version.fixed_coin(self.schedule, topic, round)
+    }
+
+    pub(crate) fn seal(&mut self) {
+        self.is_sealed = true;
+    }
+
+    /// Whether the node may send a `DECIDE` on this topic that it has not sent before.
+    #[inline]
+    pub(crate) fn may_announce(&self, topic: &Topic) -> bool {
+        !self.is_sealed || topic.is_reserved()
     }
 
     pub(crate) fn scheme(&self) -> &Scheme {

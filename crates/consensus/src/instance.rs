@@ -58,6 +58,8 @@ pub struct Instance {
     deciders: [NodeSet; 2],
     marks: Marks,
     announced: Option<bool>,
+    /// What a sealed node would have announced, and whether that is still news.
+    withheld: Option<(bool, bool)>,
     is_unanimous: bool,
     decision: Option<Decision>,
 }
@@ -75,6 +77,7 @@ impl Instance {
             deciders,
             marks,
             announced,
+            withheld: None,
             is_unanimous,
             decision,
         }
@@ -91,7 +94,7 @@ impl Instance {
                 instance.marks.begin(context, bit);
             }
             if let Message::Decide(bit) = *message {
-                instance.announce(context, bit, &mut Vec::new());
+                instance.note_announced(context, bit);
             } else if let Some(round) = message.round() {
                 while let Some(next) = instance.current.next().filter(|&next| next <= round) {
                     instance.enter(next);
@@ -191,6 +194,18 @@ impl Instance {
     #[inline]
     pub fn is_unanimous(&self) -> bool {
         self.is_unanimous
+    }
+
+    /// Whether a sealed node has concluded a bit that [`take_conclusion`](Self::take_conclusion) has
+    /// not given yet.
+    #[inline]
+    pub(crate) fn has_conclusion(&self) -> bool {
+        self.withheld.is_some_and(|(_, is_news)| is_news)
+    }
+
+    pub(crate) fn take_conclusion(&mut self) -> Option<bool> {
+        let (bit, is_news) = self.withheld.as_mut()?;
+        std::mem::take(is_news).then_some(*bit)
     }
 
     /// The current round.
@@ -330,12 +345,23 @@ impl Instance {
         }
     }
 
-    /// Sends the node's one `DECIDE`.
+    /// Sends the node's one `DECIDE`. A sealed node only concludes, and so never decides here.
     fn announce(&mut self, context: &Context, bit: bool, out: &mut Vec<Effect>) {
+        if self.announced.is_some() {
+            return;
+        }
+        if context.may_announce(&self.id.topic) {
+            self.note_announced(context, bit);
+            out.push(Effect::Send(Message::Decide(bit)));
+        } else {
+            self.withheld.get_or_insert((bit, true));
+        }
+    }
+
+    fn note_announced(&mut self, context: &Context, bit: bool) {
         if self.announced.is_none() {
             self.announced = Some(bit);
             self.deciders[usize::from(bit)].insert(context.me());
-            out.push(Effect::Send(Message::Decide(bit)));
         }
     }
 

@@ -119,7 +119,8 @@ impl<S: Storage> Replica<S> {
             resident.distant.push((from, round));
         }
         resident.instance.handle(&self.context, from, message, &mut self.effects);
-        if !self.effects.is_empty() || resident.instance.decision().is_some() {
+        let instance = &resident.instance;
+        if !self.effects.is_empty() || instance.decision().is_some() || instance.has_conclusion() {
             self.settle(id);
         }
     }
@@ -193,6 +194,23 @@ impl<S: Storage> Replica<S> {
     /// need not keep such votes. It lasts until the next call, and is not stored.
     pub fn retire_before(&mut self, id: InstanceId) {
         self.unretired = Some(id);
+    }
+
+    /// From now on the node sends no new `DECIDE` outside the log's topics. It goes on with the
+    /// rounds, and [records](Storage::record_conclusion) what it concludes. This is not stored.
+    pub fn seal(&mut self) {
+        self.context.seal();
+    }
+
+    /// Ends an instance whose decision the caller has learnt elsewhere, and has recorded.
+    pub fn adopt(&mut self, id: InstanceId, decision: Decision) {
+        self.evict(&id);
+        self.outbox.decisions.push((id, decision));
+    }
+
+    /// Ends the replica. What it has not flushed stays unsaid.
+    pub fn into_storage(self) -> S {
+        self.storage
     }
 
     /// While the node is full, peers cannot draw it into new instances.
@@ -393,6 +411,9 @@ impl<S: Storage> Replica<S> {
             for (round, hand) in hands {
                 resident.instance.take_hand(&self.context, round, hand, &mut self.effects);
             }
+        }
+        if let Some(bit) = resident.instance.take_conclusion() {
+            self.storage.record_conclusion(id, bit);
         }
         if let Some(decision) = resident.instance.decision() {
             self.storage.record_decision(id, decision);

@@ -33,6 +33,12 @@ pub trait Storage {
     /// Replaces what the node has said by its decision.
     fn record_decision(&mut self, id: &InstanceId, decision: Decision);
 
+    /// Notes the bit for which a [sealed](crate::Replica::seal) node would have sent `DECIDE`. The
+    /// first one counts.
+    fn record_conclusion(&mut self, id: &InstanceId, bit: bool) {
+        let _ = (id, bit);
+    }
+
     /// The node's predistributed shares for a round, if it has them.
     fn hand(&mut self, id: &InstanceId, round: Round) -> Option<Hand>;
 

@@ -84,9 +84,14 @@ impl Allowance {
             .for_each(|_| self.waste(now, Waste::Shed));
     }
 
+    /// When the peer is within its rates again.
+    pub(crate) fn due(&self) -> Duration {
+        self.work_paid.max(self.waste_paid).saturating_sub(BURST)
+    }
+
     /// If the peer has gone further over its rates, returns when it is within them again.
     pub(crate) fn pause(&mut self, now: Duration) -> Option<Duration> {
-        let due = self.work_paid.max(self.waste_paid).saturating_sub(BURST);
+        let due = self.due();
         (due > now.max(self.paused_until)).then(|| {
             self.paused_until = due;
             due

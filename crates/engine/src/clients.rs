@@ -6,10 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use asymbft_consensus::{Decision, InstanceId, Replica};
-use asymbft_log::{Entry, Log};
+use asymbft_log::Entry;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
+use crate::backlog::{Backlog, Receipt};
 use crate::config::Config;
 use crate::effects::{Answer, Effects, Refused};
 use crate::event::{Caller, Proposal, Work};
@@ -33,10 +34,37 @@ impl Waiter {
     }
 }
 
+/// Where proposals go.
+pub(crate) enum Venue<'a> {
+    Open(&'a mut Replica<Store>),
+    /// They wait for the next era, unless they are decided.
+    Paused(&'a mut Store),
+}
+
+impl Venue<'_> {
+    fn replica(&self) -> Option<&Replica<Store>> {
+        if let Self::Open(replica) = self { Some(replica) } else { None }
+    }
+
+    fn is_decided(&mut self, id: &InstanceId) -> bool {
+        match self {
+            Self::Open(replica) => replica.decision(id).is_some(),
+            Self::Paused(store) => store.decided(id).is_some(),
+        }
+    }
+}
+
 pub(crate) struct Clients {
     config: Arc<Config>,
     now: Duration,
     is_full: bool,
+    /// Why the node takes no work at all.
+    refusal: Option<Refused>,
+    pub(crate) backlog: Backlog,
+    /// Receipts that the backlog has given up, for the end of the step.
+    given_up: Vec<Receipt>,
+    /// Proposals that wait for the next era.
+    held: Vec<Proposal>,
     proposers: HashMap<InstanceId, SmallVec<[Waiter; 1]>>,
     waiting_proposals: usize,
     /// Instances that were proposed although decided, perhaps earlier in this step.
@@ -59,6 +87,10 @@ impl Clients {
             config,
             now: Duration::ZERO,
             is_full: false,
+            refusal: None,
+            backlog: Backlog::default(),
+            given_up: Vec::new(),
+            held: Vec::new(),
             proposers: HashMap::default(),
             waiting_proposals: 0,
             already_decided: Vec::new(),
@@ -81,22 +113,54 @@ impl Clients {
         self.is_full = is_full;
     }
 
-    pub(crate) fn propose(
-        &mut self,
-        replica: &mut Replica<Store>,
-        caller: Caller,
-        work: Work<Proposal>,
-    ) {
-        match work {
-            Work::Chunk(proposals) => self.deferred_proposals.push_back((caller, proposals)),
-            Work::Call(proposal) => self.admit_proposal(replica, caller, proposal),
+    /// While there is a `refusal`, all that waits or comes gets it, unless it is decided.
+    pub(crate) fn set_refusal(&mut self, store: &mut Store, refusal: Option<Refused>) {
+        self.refusal = refusal;
+        let Some(refused) = refusal else { return };
+        self.held.clear();
+        self.given_up.extend(self.backlog.refuse(refused));
+        for id in self.awaited() {
+            if store.decided(&id).is_some() {
+                self.already_decided.push(id);
+            } else if let Some(waiters) = self.proposers.remove(&id) {
+                self.waiting_proposals -= waiters.len();
+                self.refused_proposals.extend(waiters.iter().map(|w| w.answer(Err(refused))));
+            }
         }
     }
 
-    pub(crate) fn submit(&mut self, log: &mut Log, caller: Caller, work: Work<Entry>) {
+    /// Proposes again, in a new era, all that callers are waiting for.
+    pub(crate) fn resume(&mut self, replica: &mut Replica<Store>) {
+        for (id, bit) in take(&mut self.held) {
+            replica.propose(&id, bit);
+        }
+        for id in self.awaited() {
+            match replica.storage().first_value(&id) {
+                Some(bit) => _ = replica.propose(&id, bit),
+                None if replica.decision(&id).is_some() => self.already_decided.push(id),
+                None => {}
+            }
+        }
+    }
+
+    /// Sorted, so that output never depends on the order of a hash table.
+    fn awaited(&self) -> Vec<InstanceId> {
+        let mut ids: Vec<_> = self.proposers.keys().cloned().collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    pub(crate) fn propose(&mut self, venue: &mut Venue<'_>, caller: Caller, work: Work<Proposal>) {
+        match work {
+            Work::Chunk(proposals) => self.deferred_proposals.push_back((caller, proposals)),
+            Work::Call(proposal) => self.admit_proposal(venue, caller, proposal),
+        }
+    }
+
+    pub(crate) fn submit(&mut self, caller: Caller, work: Work<Entry>) {
         match work {
             Work::Chunk(entries) => self.deferred_entries.push_back((caller, entries)),
-            Work::Call(entry) => self.admit_entries(log, caller, [entry], false),
+            Work::Call(entry) => self.admit_entries(caller, [entry], false),
         }
     }
 
@@ -104,55 +168,60 @@ impl Clients {
         self.hung_up.insert(caller);
     }
 
-    pub(crate) fn has_room_for_deferred(&self, replica: &Replica<Store>) -> bool {
+    /// `replica` is there while it takes proposals.
+    pub(crate) fn has_room_for_deferred(&self, replica: Option<&Replica<Store>>) -> bool {
         (!self.deferred_proposals.is_empty() && self.has_room_for_proposals(replica))
             || (!self.deferred_entries.is_empty() && self.has_room_for_entries())
     }
 
     /// Takes from the streams in turn, as far as there is room, and returns whose chunks it took.
-    pub(crate) fn take_deferred(
-        &mut self,
-        replica: &mut Replica<Store>,
-        log: &mut Log,
-    ) -> Vec<Caller> {
+    pub(crate) fn take_deferred(&mut self, venue: &mut Venue<'_>) -> Vec<Caller> {
         let mut taken = Vec::new();
-        while self.has_room_for_proposals(replica)
+        while self.has_room_for_proposals(venue.replica())
             && let Some((caller, proposals)) = self.deferred_proposals.pop_front()
         {
             taken.push(caller);
             for proposal in proposals {
-                self.admit_proposal(replica, caller, proposal);
+                self.admit_proposal(venue, caller, proposal);
             }
         }
         while self.has_room_for_entries()
             && let Some((caller, entries)) = self.deferred_entries.pop_front()
         {
             taken.push(caller);
-            self.admit_entries(log, caller, entries, true);
+            self.admit_entries(caller, entries, true);
         }
         taken
     }
 
-    fn has_room_for_proposals(&self, replica: &Replica<Store>) -> bool {
-        replica.resident_proposals() < self.config.limits.streamed_proposals
+    fn has_room_for_proposals(&self, replica: Option<&Replica<Store>>) -> bool {
+        let limit = self.config.limits.streamed_proposals;
+        replica.map_or(self.refusal.is_some(), |replica| replica.resident_proposals() < limit)
     }
 
     fn has_room_for_entries(&self) -> bool {
         self.waiting_bytes < self.config.limits.streamed_bytes
     }
 
-    fn admit_proposal(&mut self, replica: &mut Replica<Store>, caller: Caller, proposal: Proposal) {
+    fn admit_proposal(&mut self, venue: &mut Venue<'_>, caller: Caller, proposal: Proposal) {
         let ((id, bit), running) = (proposal, 2 * self.config.limits.streamed_proposals);
         let waiter = Waiter { caller, since: self.now };
-        let refused = if self.is_full && replica.decision(&id).is_none() {
-            self.quota()
+        let obstacle = self.refusal.or_else(|| self.is_full.then(|| self.quota()));
+        let refused = if let Some(refused) = obstacle.filter(|_| !venue.is_decided(&id)) {
+            refused
         } else if self.waiting_proposals >= self.config.max_pending_proposals {
             Refused::WaitingProposals(self.config.max_pending_proposals)
-        } else if replica.resident_proposals() >= running {
+        } else if venue.replica().map_or(self.held.len(), Replica::resident_proposals) >= running {
             Refused::RunningProposals(running)
         } else {
-            if replica.propose(&id, bit).is_some() {
+            let is_decided = match venue {
+                Venue::Open(replica) => replica.propose(&id, bit).is_some(),
+                Venue::Paused(store) => store.decided(&id).is_some(),
+            };
+            if is_decided {
                 self.already_decided.push(id.clone());
+            } else if venue.replica().is_none() {
+                self.held.push((id.clone(), bit));
             }
             self.waiting_proposals += 1;
             return self.proposers.entry(id).or_default().push(waiter);
@@ -164,7 +233,6 @@ impl Clients {
     /// A stream's answers carry nothing but their order, so there a refusal waits its turn.
     fn admit_entries(
         &mut self,
-        log: &mut Log,
         caller: Caller,
         entries: impl IntoIterator<Item = Entry>,
         is_stream: bool,
@@ -172,7 +240,7 @@ impl Clients {
         let waiter = Waiter { caller, since: self.now };
         let mut must_wait = None;
         for entry in entries {
-            let cost = self.admit_entry(log, entry);
+            let cost = self.admit_entry(entry);
             let is_behind = || is_stream && self.submitters.iter().any(|(w, _)| w.caller == caller);
             match cost {
                 Err(refused) if !*must_wait.get_or_insert_with(is_behind) => {
@@ -187,16 +255,16 @@ impl Clients {
     }
 
     /// Returns the entry's cost.
-    fn admit_entry(&mut self, log: &mut Log, entry: Entry) -> Result<usize, Refused> {
+    fn admit_entry(&mut self, entry: Entry) -> Result<usize, Refused> {
         let limit = 4 * self.config.limits.streamed_bytes;
-        if self.is_full {
-            return Err(self.quota());
+        if let Some(refused) = self.refusal.or_else(|| self.is_full.then(|| self.quota())) {
+            return Err(refused);
         }
         if self.waiting_bytes >= limit {
             return Err(self.note(Refused::UnorderedEntries(limit)));
         }
         let cost = entry.packed_bytes() + ENTRY_OVERHEAD_BYTES;
-        log.submit(entry);
+        self.backlog.push(entry);
         Ok(cost)
     }
 
@@ -224,14 +292,17 @@ impl Clients {
         effects.decisions.append(&mut self.refused_proposals);
         effects.positions.append(&mut self.refused_entries);
 
-        let mut receipts = receipts.iter().peekable();
+        let receipts = take(&mut self.given_up).into_iter().chain(self.backlog.receipts(receipts));
+        let mut receipts = receipts.peekable();
         while let Some((waiter, cost)) =
             self.submitters.pop_front_if(|(_, cost)| cost.is_err() || receipts.peek().is_some())
         {
             self.waiting_bytes -= cost.unwrap_or(ENTRY_OVERHEAD_BYTES);
-            let position = cost.and_then(|_| {
-                receipts.next().copied().flatten().ok_or_else(|| self.note(Refused::Rejoining))
-            });
+            let receipt = |_| receipts.next().unwrap_or(Err(Refused::Rejoining));
+            let position = cost.and_then(receipt);
+            if position == Err(Refused::Rejoining) {
+                self.note(Refused::Rejoining);
+            }
             effects.positions.push(waiter.answer(position));
         }
         own
@@ -279,7 +350,7 @@ impl Clients {
     }
 
     fn note(&mut self, refused: Refused) -> Refused {
-        if refused != self.quota() {
+        if refused != self.quota() && Some(refused) != self.refusal {
             self.recent.retain(|(problem, _)| *problem != Problem::Refusing(refused));
             self.recent.push((Problem::Refusing(refused), PROBLEM_TICKS));
         }

@@ -6,6 +6,9 @@ use asymbft_log::Slot;
 use asymbft_trust::NodeId;
 use bytes::{Buf, BufMut};
 
+/// The most lines in a note, which bounds the work of checking one.
+pub(crate) const MAX_NOTE_LINES: usize = 2048;
+
 /// Writes.
 pub trait Put: BufMut + Sized {
     /// A varint, as in protobuf.
@@ -77,8 +80,12 @@ impl<'a> Reader<'a> {
         Some(InstanceId::new(self.topic()?, self.number()?))
     }
 
+    pub(crate) fn node(&mut self) -> Option<NodeId> {
+        NodeId::new(self.byte()?.into())
+    }
+
     pub(crate) fn slot(&mut self) -> Option<Slot> {
-        Some(Slot { lane: NodeId::new(self.byte()?.into())?, number: self.number()? })
+        Some(Slot { lane: self.node()?, number: self.number()? })
     }
 
     /// Items up to the end.

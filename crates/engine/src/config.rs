@@ -5,12 +5,25 @@ use std::sync::Arc;
 
 use asymbft_coin::{Digest, Scheme};
 use asymbft_consensus::{Context, Schedule, Topic, Version};
+use asymbft_proof::{ClusterFile, Place};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 
-/// A node's place in its cluster, and its settings.
+use crate::keys::{Keys, NoKeys};
+
+/// A node's place in an era, and its settings. An engine is given that of its operator's cluster
+/// file, and makes the others.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
+    /// The era's cluster file.
+    pub file: Arc<ClusterFile>,
+    /// The node's name, where `me` does not say it.
+    name: Option<String>,
+    /// What signs and checks approvals and checkpoints.
+    pub keys: Arc<dyn Keys>,
+    /// How many changes the node approves by itself for each member. At 0 it approves none, and
+    /// asks for no renewal.
+    pub self_approvals_per_hour: u32,
     /// The cluster's trust.
     pub trust: Arc<Trust>,
     /// The layout of that trust's coin shares.
@@ -47,9 +60,37 @@ impl Config {
         Self::with_scheme(Scheme::new(&trust), trust, me, digest)
     }
 
-    /// The same, for a caller that has laid out the shares already.
+    /// The node `name` of a cluster whose eras can change. It need not be a member yet.
+    pub fn of_member(file: ClusterFile, name: &str, keys: Arc<dyn Keys>) -> Result<Self, String> {
+        let (schedule, version) = rules_of(&file)?;
+        let me =
+            file.node(name).or(file.trust.nodes().iter().next()).ok_or("there are no nodes")?;
+        let config = Self::new(file.trust.clone(), me, Digest(file.digest));
+        let (file, name) = (file.into(), Some(name.to_owned()));
+        Ok(Self { file, name, keys, self_approvals_per_hour: 12, schedule, version, ..config })
+    }
+
+    /// As [`new`](Self::new), for a caller that has laid out the shares already.
     pub fn with_scheme(scheme: Scheme, trust: Arc<Trust>, me: NodeId, digest: Digest) -> Self {
+        let file = ClusterFile {
+            text: String::new(),
+            id: String::new(),
+            era: 1,
+            previous: None,
+            digest: digest.0,
+            protocol: 1,
+            coin: "fast".to_owned(),
+            trust: trust.clone(),
+            dealer: Place::default(),
+            members: vec![Place::default(); trust.nodes().len()],
+            former: Vec::new(),
+            renews: None,
+        };
         Self {
+            file: file.into(),
+            name: None,
+            keys: Arc::new(NoKeys),
+            self_approvals_per_hour: 0,
             trust,
             scheme,
             schedule: Schedule::Fast,
@@ -67,6 +108,22 @@ impl Config {
         }
     }
 
+    /// The node's name.
+    pub fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or_else(|| self.trust.name(self.me))
+    }
+
+    /// The same node in the era of `file`, if it is a member and knows the rules.
+    pub(crate) fn in_era(&self, file: Arc<ClusterFile>) -> Option<Self> {
+        let me = file.node(self.name())?;
+        if file.digest == self.digest.0 {
+            return Some(Self { file, me, ..self.clone() });
+        }
+        let ((schedule, version), trust) = (rules_of(&file).ok()?, file.trust.clone());
+        let (scheme, digest) = (Scheme::new(&trust), Digest(file.digest));
+        Some(Self { file, trust, scheme, schedule, version, digest, me, ..self.clone() })
+    }
+
     pub(crate) fn context(&self) -> Context {
         Context::new(self.trust.clone(), self.scheme.clone(), self.schedule, self.me)
             .with_version(self.version)
@@ -75,6 +132,17 @@ impl Config {
     pub(crate) fn peers(&self) -> NodeSet {
         self.trust.nodes() - self.me.into()
     }
+}
+
+/// The coin schedule and the protocol that a file names.
+pub(crate) fn rules_of(file: &ClusterFile) -> Result<(Schedule, Version), String> {
+    let schedule = match file.coin.as_str() {
+        "fast" => Ok(Schedule::Fast),
+        "always" => Ok(Schedule::Always),
+        coin => Err(format!("there is no coin schedule {coin:?}; choose fast or always")),
+    };
+    let unknown = || format!("this asymbft has no protocol {}; upgrade asymbft", file.protocol);
+    Ok((schedule?, Version::new(file.protocol).ok_or_else(unknown)?))
 }
 
 /// Which data directory and process an engine is.
@@ -111,6 +179,8 @@ pub struct Limits {
     pub cached_pages: usize,
     /// How many undecided votes are listed for each member.
     pub listed_votes: usize,
+    /// The most lines in an own note, each of up to 64 instances. It must not be over the default.
+    pub note_lines: usize,
     /// The most sequences in a window of shares.
     pub window_sequences: u64,
     /// The most rounds per sequence there.
@@ -127,6 +197,7 @@ impl Default for Limits {
             undecided_page: 512,
             cached_pages: 2048,
             listed_votes: 4096,
+            note_lines: crate::codec::MAX_NOTE_LINES,
             window_sequences: 256,
             window_rounds: 32,
         }

@@ -86,12 +86,39 @@ pub enum Kind {
     Appended = b'a',
     /// The keys of an ordered batch's entries, by their last position.
     EntryKeys = b'k',
+    /// The trail of the log, by length.
+    Trail = b't',
+    /// A page of the instances that stand in ordered notes.
+    Settled = b'f',
+    /// A bit that the node has concluded after its seal, and not sent.
+    Concluded = b'q',
+    /// A chunk of a checkpoint's state, by shelf and hash.
+    Chunk = b'j',
+    /// An era's cluster file.
+    EraFile = b'g',
+    /// The names of an era's members.
+    Roster = b'm',
+    /// The proof with which an era has ended.
+    Closing = b'x',
+    /// One of the few values that say where the node stands between eras.
+    Passage = b'P',
     /// Left to the disk: where a large batch is.
     Pointer = b'o',
     /// Left to the disk: how many large batches a file holds.
     Segment = b's',
     /// Left to the disk: shows that no commit is missing.
     Stamp = b'z',
+}
+
+/// The values of [`Kind::Passage`]. Their numbers are part of the data format.
+#[derive(Clone, Copy)]
+pub(crate) enum Subject {
+    Heritage = 0,
+    /// The file of the change that was ordered in this era.
+    Change = 1,
+    Seals = 2,
+    Consent = 3,
+    Gaps = 4,
 }
 
 /// Sorts by its parts, in order.
@@ -104,6 +131,10 @@ impl Key {
         let mut bytes = Vec::with_capacity(24);
         bytes.push(kind as u8);
         Self(bytes)
+    }
+
+    pub(crate) fn about(subject: Subject) -> Self {
+        Self::new(Kind::Passage).number(subject as u64)
     }
 
     /// All keys of a kind.
@@ -120,6 +151,11 @@ impl Key {
     /// Adds a number.
     pub fn number(mut self, number: u64) -> Self {
         self.0.extend(number.to_be_bytes());
+        self
+    }
+
+    pub(crate) fn bytes(mut self, bytes: &[u8]) -> Self {
+        self.0.extend(bytes);
         self
     }
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use asymbft_consensus::{InstanceId, Outbox, Round};
 use asymbft_log::Appended;
+use asymbft_proof::Place;
 use asymbft_trust::{NodeId, NodeSet};
 use bytes::Bytes;
 
@@ -52,6 +53,105 @@ pub struct Effects {
     pub notices: Vec<Notice>,
     /// Whether the step did the housekeeping.
     pub has_ticked: bool,
+    /// Whether the node's era or role has changed. All links then end, and all else here is of the
+    /// new [`Engine::sitting`](crate::Engine::sitting).
+    pub has_moved: bool,
+    /// Requests to other nodes.
+    pub calls: Vec<Call>,
+    /// Answers to theirs.
+    pub responses: Vec<Response>,
+}
+
+impl Effects {
+    /// Whether anyone but a reader waits for these.
+    pub(crate) fn is_awaited(&self) -> bool {
+        self.has_ticked
+            || self.has_moved
+            || !(self.frames.is_empty() && self.closed.is_empty())
+            || !(self.decisions.is_empty() && self.positions.is_empty())
+            || !(self.calls.is_empty() && self.responses.is_empty())
+    }
+
+    /// Drops all that names a peer by its place in the era.
+    pub(crate) fn leave(&mut self) {
+        use Notice::{Blamed, Linked, Refused, Unlinked};
+        self.notices.retain(|n| !matches!(n, Linked(_) | Unlinked(..) | Refused(..) | Blamed(..)));
+        (self.frames, self.closed, self.pauses, self.refills) = Default::default();
+        self.has_moved = true;
+    }
+}
+
+/// A request to a node that may be in another era. It must end in one
+/// [`Event::Response`](crate::Event::Response), within some seconds.
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// The node's name.
+    pub to: String,
+    /// Where it is, and who vouches for it.
+    pub place: Place,
+    /// For its [`Event::Request`](crate::Event::Request).
+    pub request: Bytes,
+}
+
+/// The answer to such a request.
+#[derive(Clone, Debug)]
+pub struct Response {
+    /// Who asked.
+    pub caller: Caller,
+    /// The answer.
+    pub body: Bytes,
+    /// Until this time, the caller gets neither it nor another turn. Strangers share one turn.
+    pub not_before: Duration,
+}
+
+/// What a node is in the last era that it knows of. It prints as a sentence for its operator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Role {
+    /// It takes part.
+    #[error("it is a member")]
+    Member,
+    /// It is a member, and gets the state with which the era began.
+    #[error("it is fetching the state of its era from its peers, and work waits for that")]
+    Fetching,
+    /// It has lost its memory, and waits for the next era.
+    #[error(
+        "its peers refuse its data directory, so it asks them for a renewal, and work waits for that; if too few are left to give one, start it once with --rejoin"
+    )]
+    Renewing,
+    /// No change has added it so far.
+    #[error("it is not a member yet; add it with `asymbft change`, or use another node")]
+    NotYet,
+    /// Its operator has not given it the trust that it has there.
+    #[error(
+        "a change has altered its trust without its approval; run `asymbft change approve` on that change at this node, or start it with the file from `asymbft change export`"
+    )]
+    Unapproved,
+    /// It does not know the era's protocol.
+    #[error("its era needs a later release; upgrade asymbft")]
+    Outdated,
+    /// A change has removed it.
+    #[error("it has been removed from the cluster; use another node")]
+    Removed,
+}
+
+impl Role {
+    /// A name for programs to go by.
+    pub fn kind(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Fetching => "fetching",
+            Self::Renewing => "renewing",
+            Self::NotYet => "not_yet",
+            Self::Unapproved => "unapproved",
+            Self::Outdated => "outdated",
+            Self::Removed => "removed",
+        }
+    }
+
+    /// Whether the node turns work away. Otherwise work at most waits.
+    pub fn refuses(self) -> bool {
+        !matches!(self, Self::Member | Self::Fetching | Self::Renewing)
+    }
 }
 
 /// The answer to one request.
@@ -70,16 +170,23 @@ pub struct Answer<T> {
 pub struct Durable {
     /// Decisions outside the log's own topics.
     pub decisions: u64,
-    /// Finished epochs of the log.
+    /// Finished epochs of the log in this era.
     pub epochs: u64,
     /// Entries of the log.
     pub log_length: u64,
     /// The first of those that retention has kept.
     pub oldest_position: u64,
+    /// The start and end of the older positions, some of which are still being fetched.
+    pub coming: (u64, u64),
 }
 
 impl Durable {
-    /// Only a rollback of the data directory makes this smaller.
+    /// Whether a reader that finds no entry at `position` should wait for it.
+    pub fn is_coming(self, position: u64) -> bool {
+        (self.coming.0..self.coming.1).contains(&position)
+    }
+
+    /// Within an era, only a rollback of the data directory makes this smaller.
     pub fn progress(self) -> u64 {
         self.decisions + self.epochs
     }
@@ -121,6 +228,14 @@ pub enum Refused {
     /// The node has lost its disk, and with it the entry's slot.
     #[error("this node is catching up after a rejoin; retry at another")]
     Rejoining,
+    /// The node takes no part in the cluster.
+    #[error("this node takes no work: {0}")]
+    Outside(Role),
+    /// The node has missed the end of an era, and cannot find out what became of the entry.
+    #[error(
+        "this node cannot tell whether the entry was ordered; give entries ids, so that a retry is safe"
+    )]
+    Uncertain,
 }
 
 /// Something to log or count.
@@ -140,4 +255,10 @@ pub enum Notice {
     DealerAway(String),
     /// It has another master secret than the stored shares.
     NewSecret,
+    /// The node is now in this era, with this role.
+    Moved(u64, Role),
+    /// The node had decided this bit, and the cluster has not. That befalls only a naive node.
+    Withdrawn(InstanceId, bool),
+    /// The node with this name has sent a false proof or state, in this way.
+    Misled(String, String),
 }

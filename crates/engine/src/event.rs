@@ -32,6 +32,11 @@ pub enum Event {
     Fetched(Vec<Dealt>),
     /// The answer to the one order of refills that is under way, which is empty if that failed.
     Refilled(Vec<Dealt>),
+    /// A request from outside the links, which gets one [`Response`](crate::Response). With it comes
+    /// the caller's name, if its certificate is that of a member of the engine's era.
+    Request(Caller, Option<String>, Bytes),
+    /// What the node with this name has answered to a [`Call`](crate::Call), or why it has not.
+    Response(String, Result<Bytes, String>),
 }
 
 /// Names one call or stream of a client. No two of a process have the same.

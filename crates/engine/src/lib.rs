@@ -30,6 +30,8 @@
 //! This crate joins parts of asymbft. Its interface follows their needs from release to release.
 
 mod allowance;
+mod backlog;
+mod changes;
 mod clients;
 #[doc(hidden)]
 pub mod codec;
@@ -37,7 +39,9 @@ mod config;
 mod disk;
 mod effects;
 mod engine;
+mod era;
 mod event;
+mod keys;
 mod lineage;
 mod memory;
 mod peers;
@@ -45,16 +49,21 @@ mod pending;
 mod report;
 mod reserve;
 mod resync;
+mod seat;
+mod sitting;
 mod status;
 mod store;
 pub mod wire;
 
+pub use changes::{Applying, Rejection};
 pub use config::{Config, Limits, Origin};
 pub use disk::{Batch, Disk, DiskError, Entries, Key, Kind};
-pub use effects::{Answer, Durable, Effects, Notice, Refill, Refused, Step};
+pub use effects::{Answer, Call, Durable, Effects, Notice, Refill, Refused, Response, Role, Step};
 pub use engine::{Engine, TICK};
+pub use era::MAX_TALK_BYTES;
 pub use event::{Caller, Dealt, Event, Hello, Lineage, LinkId, Proposal, Run, Work};
+pub use keys::Keys;
 pub use memory::MemoryDisk;
 pub use pending::{PendingPage, PendingVote};
-pub use status::{Explanation, PeerStatus, Problem, ReserveStatus, Status};
+pub use status::{EraStatus, Explanation, PeerStatus, Problem, ReserveStatus, Status};
 pub use store::{Archive, Decided, ReadError};

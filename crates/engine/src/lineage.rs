@@ -127,6 +127,19 @@ impl Acquaintance {
         self.rejoin_time = hello.lineage.as_ref().map_or(self.rejoin_time, |its| its.rejoin_time);
     }
 
+    /// What is left of this in a new era, in which progress is counted afresh.
+    pub(crate) fn carry_over(&mut self) {
+        self.progress = 0;
+    }
+
+    /// Expects the directory that the process `run` had, whatever the peer had before.
+    pub(crate) fn renew(&mut self, data_id: &[u8], run: u64) {
+        let old = std::mem::replace(&mut self.data_id, data_id.to_vec());
+        self.retire(old);
+        self.retired.retain(|retired| retired != data_id);
+        (self.run, self.commit) = (Some(run), 0);
+    }
+
     fn lies_in_the_past_of(&self, hello: &Hello) -> bool {
         let Some((known, Lineage { runs, .. })) = self.run.zip(hello.lineage.as_ref()) else {
             return true;

@@ -11,6 +11,7 @@ use crate::allowance::{Allowance, Waste};
 use crate::config::Config;
 use crate::effects::{Durable, Effects, Notice};
 use crate::event::{Hello, LinkId};
+use crate::lineage::run_of;
 use crate::resync::Catchup;
 use crate::status::PeerStatus;
 use crate::store::Store;
@@ -38,6 +39,8 @@ struct Peer {
     /// The last commit that it was told of.
     told_commit: u64,
     doubled_ticks: u32,
+    /// Its last process that was refused for having lost its memory.
+    refused_run: Option<u64>,
     faults: u64,
     problem: String,
 }
@@ -70,6 +73,7 @@ impl Peers {
             ),
             told_commit: 0,
             doubled_ticks: 0,
+            refused_run: None,
             faults: 0,
             problem: String::new(),
         });
@@ -140,6 +144,7 @@ impl Peers {
         let (name, peer) = (self.config.trust.name(id), &mut self.peers[id.index()]);
         if let Err(doubt) = peer.catchup.known().check(hello) {
             let (reason, how) = doubt.words();
+            peer.refused_run = run_of(hello);
             let data_id = hex::encode(&hello.data_id[..hello.data_id.len().min(16)]);
             peer.problem = format!(
                 "{name}'s data directory {how}, so it could contradict itself; to go on with it, \
@@ -195,6 +200,10 @@ impl Peers {
         if let Some(Rival { link, hello, .. }) = peer.rival.take() {
             self.judge(replica, id, link, &hello, effects);
         }
+    }
+
+    pub(crate) fn refused_run(&self, name: &str) -> Option<u64> {
+        self.peers[self.config.file.node(name)?.index()].refused_run
     }
 
     pub(crate) fn early_builds(&self) -> NodeSet {
@@ -294,7 +303,7 @@ impl Peers {
         effects: &mut Effects,
     ) {
         // Steps that only note what peers said must not count, or nodes would never come to rest.
-        if !votes.messages.is_empty() || !log.messages.is_empty() {
+        if !votes.messages.is_empty() || !log.messages.is_empty() || !log.controls.is_empty() {
             self.spoken_commit = commit;
         }
         let (mut for_all, mark) = (Writer::default(), Resync::Commit(self.spoken_commit));
@@ -327,6 +336,11 @@ impl Peers {
                 (*to & self.connected)
                     .iter()
                     .for_each(|id| self.peers[id.index()].writer.log(message));
+            }
+        }
+        for (to, slot, batch) in &log.controls {
+            for id in (*to & (self.connected - self.early_builds)).iter() {
+                self.peers[id.index()].writer.control(*slot, batch);
             }
         }
         for Envelope { to, id, said } in &votes.messages {

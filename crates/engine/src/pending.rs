@@ -12,7 +12,6 @@ use asymbft_trust::{NodeId, NodeSet, Trust};
 use foldhash::HashMap;
 
 use crate::config::Config;
-use crate::engine::Engine;
 use crate::store::Store;
 
 /// A correct member repeats its undecided votes. One is dropped when its voters, although linked,
@@ -50,6 +49,18 @@ pub struct PendingPage {
     pub crowded: NodeSet,
     /// What gives these nodes their names.
     pub trust: Arc<Trust>,
+}
+
+impl PendingPage {
+    pub(crate) fn empty(trust: Arc<Trust>) -> Self {
+        Self {
+            votes: Vec::new(),
+            cursor: Vec::new(),
+            has_more: false,
+            crowded: NodeSet::EMPTY,
+            trust,
+        }
+    }
 }
 
 struct Note {
@@ -169,7 +180,7 @@ impl Pending {
         self.config.origin.run ^ u64::from_be_bytes(digest)
     }
 
-    fn page(&self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
+    pub(crate) fn page(&self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
         let mut next = match cursor.split_first() {
             Some((&stamp, next)) if stamp == self.stamp() && next.len() == self.lanes.len() => {
                 next.to_vec()
@@ -201,15 +212,5 @@ impl Pending {
             crowded: trust.nodes().iter().filter(|node| !self.has_room(node.index())).collect(),
             trust,
         }
-    }
-}
-
-impl Engine {
-    /// Up to `limit` undecided votes after `cursor`, as they stood at the last tick. A vote is
-    /// listed once it has been at rest for a tick. An empty cursor, or one from another list, stands
-    /// for the start. Asking wakes nothing.
-    pub fn pending(&mut self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
-        self.is_asked = true;
-        self.pending.page(cursor, topic_prefix, limit)
     }
 }

@@ -1,48 +1,75 @@
 //! Questions about an engine's state.
 
 use asymbft_consensus::InstanceId;
-use asymbft_trust::NodeId;
+use asymbft_trust::{NodeId, NodeSet};
 
+use crate::effects::Role;
 use crate::engine::Engine;
-use crate::status::{Explanation, Problem, Status};
+use crate::pending::PendingPage;
+use crate::sitting::Sitting;
+use crate::status::{EraStatus, Explanation, Problem, Status};
 
 impl Engine {
     /// The state of the node.
     pub fn status(&mut self) -> Status {
         self.is_asked = true;
-        let reachable = self.peers.connected() | self.config.me.into();
-        let totals = self.replica.storage().totals;
+        let (totals, log, durable) = (self.seat.store().totals, self.head(), self.measure());
+        let sitting = self.seat.sitting();
+        let mut problems = self.clients.problems();
+        problems.extend(
+            sitting.map_or_else(|| vec![Problem::Outside(self.standing.1)], Sitting::problems),
+        );
+        problems.extend(self.passage.has_diverged.then_some(Problem::Diverged));
         Status {
+            era: EraStatus {
+                file: self.file().clone(),
+                role: self.standing.1,
+                is_changing: sitting.is_some_and(|s| s.closer.next().is_some()),
+                sealers: sitting.map_or(NodeSet::EMPTY, |s| s.closer.sealers()),
+                missing_entries: self.passage.gaps.missing_entries(),
+                may_stop: self.standing.1 == Role::Removed && self.passage.is_dispensable(),
+            },
             decisions: totals.decisions,
             undecided: totals.undecided,
-            awaiting_vote: self.pending.uncast(),
-            resident: self.replica.resident_instances(),
-            quorum_reachable: self.replica.context().is_quorum(reachable),
-            dealer_connected: self.reserves.is_dealer_connected(),
-            peers: self.peers.status(),
-            reserves: self.reserves.status(),
-            log: self.log.head().clone(),
-            oldest_position: totals.oldest_position,
+            awaiting_vote: sitting.map_or(0, |s| s.pending.uncast()),
+            resident: sitting.map_or(0, |s| s.replica.resident_instances()),
+            quorum_reachable: sitting.is_some_and(|s| s.replica.context().is_quorum(s.reachable())),
+            dealer_connected: sitting.is_some_and(|s| s.reserves.is_dealer_connected()),
+            peers: sitting.map(|s| s.peers.status()).unwrap_or_default(),
+            reserves: sitting.map(|s| s.reserves.status()).unwrap_or_default(),
+            log,
+            oldest_position: durable.oldest_position,
             disk_bytes: self.disk_bytes,
-            problems: self.problems(),
+            problems,
         }
     }
 
     /// Where an instance stands. Asking wakes one that has left memory.
     pub fn explain(&mut self, id: &InstanceId) -> Explanation {
         self.is_asked = true;
-        let endings = self.endings.iter().filter(|(other, _)| other == id);
+        let endings = self.seat.sitting().into_iter().flat_map(|sitting| &sitting.endings);
         Explanation {
-            endings: endings.map(|(_, ending)| *ending).collect(),
-            progress: self.replica.progress(id),
-            decided: self.replica.storage().decided(id),
+            endings: endings.filter(|(other, _)| other == id).map(|(_, ending)| *ending).collect(),
+            progress: self.seat.sitting_mut().and_then(|sitting| sitting.replica.progress(id)),
+            decided: self.seat.store().decided(id),
+        }
+    }
+
+    /// Up to `limit` undecided votes after `cursor`, as they stood at the last tick. A vote is
+    /// listed once it has been at rest for a tick. An empty cursor, or one from another list, stands
+    /// for the start. Asking wakes nothing.
+    pub fn pending(&mut self, cursor: &[u64], topic_prefix: &str, limit: usize) -> PendingPage {
+        self.is_asked = true;
+        match self.seat.sitting() {
+            Some(sitting) => sitting.pending.page(cursor, topic_prefix, limit),
+            None => PendingPage::empty(self.file().trust.clone()),
         }
     }
 
     /// The bit that an instance has decided. Asking wakes nothing, and hurries a sync only if the
     /// answer depends on it.
     pub fn decided(&mut self, id: &InstanceId) -> Option<bool> {
-        let decided = self.replica.storage().decided(id)?;
+        let decided = self.seat.store().decided(id)?;
         self.is_asked |= id.topic.is_reserved() || decided.index >= self.durable.decisions;
         Some(decided.decision.value)
     }
@@ -50,21 +77,29 @@ impl Engine {
     /// The length and [hash](asymbft_log::Log::hash_at) of the log, at a recent `length` or as it
     /// is now.
     pub fn log_head(&mut self, length: Option<u64>) -> Option<(u64, [u8; 32])> {
-        let length = length.unwrap_or(self.log.head().length);
+        let head = self.head();
+        let length = length.unwrap_or(head.length);
         self.is_asked |= length > self.durable.log_length;
-        Some((length, self.log.hash_at(length)?))
+        let own = (length == head.length).then_some(head.hash);
+        Some((length, own.or_else(|| self.seat.sitting()?.log.hash_at(length))?))
     }
 
     /// Whether `peer` runs the first release, which is known only while it is linked.
     pub fn runs_first_release(&self, peer: NodeId) -> Option<bool> {
-        self.peers.connected().contains(peer).then(|| self.peers.early_builds().contains(peer))
+        let peers = &self.seat.sitting()?.peers;
+        peers.connected().contains(peer).then(|| peers.early_builds().contains(peer))
+    }
+}
+
+impl Sitting {
+    fn reachable(&self) -> NodeSet {
+        self.peers.connected() | self.config.me.into()
     }
 
     fn problems(&self) -> Vec<Problem> {
         let (context, trust) = (self.replica.context(), &self.config.trust);
-        let (reachable, full) = (self.peers.connected() | context.me().into(), self.peers.full());
-        let mut problems = self.clients.problems();
-        problems.extend(self.log.is_stranded().then_some(Problem::Stranded));
+        let (reachable, full) = (self.reachable(), self.peers.full());
+        let mut problems = Vec::from_iter(self.log.is_stranded().then_some(Problem::Stranded));
         if !context.is_quorum(reachable) {
             problems.push(Problem::NoQuorum);
         } else if !context.is_quorum(reachable - full) {

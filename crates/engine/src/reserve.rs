@@ -123,6 +123,16 @@ impl Reserve {
     }
 }
 
+/// Drops the key and the shares of an era that has ended. The next numbers the log's votes from
+/// `first_vote`.
+pub(crate) fn hand_over(store: &mut Store, first_vote: u64) {
+    store.tables.delete(Key::new(Kind::ReceiverKey));
+    store.tables.delete_all(Key::all(Kind::Dealt));
+    let mut start = Vec::new();
+    start.put_number(first_vote);
+    store.tables.put(Reserve::key(&Topic::log()), start);
+}
+
 pub(crate) struct Reserves {
     config: Arc<Config>,
     reserves: Vec<Reserve>,

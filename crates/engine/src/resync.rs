@@ -6,6 +6,7 @@
 //! list instead; both are durable.
 
 use asymbft_consensus::{InstanceId, Message, Replica};
+use asymbft_proof::{ClusterFile, Renewal};
 use asymbft_trust::NodeId;
 
 use crate::codec::{Put, Reader};
@@ -59,6 +60,31 @@ pub(crate) struct Catchup {
 
 fn key(peer: NodeId) -> Key {
     Key::new(Kind::Peer).number(peer.index() as u64)
+}
+
+/// Takes what is known of peers' data directories into the era of `file`, where the peers have other
+/// places. Reading their histories starts afresh, since the checkpoint has all that came before.
+pub(crate) fn hand_over(
+    store: &mut Store,
+    old: Option<&ClusterFile>,
+    file: &ClusterFile,
+    renewals: &[Renewal],
+) {
+    let known = file.names().into_iter().map(|name| {
+        let place = old.and_then(|old| old.node(name));
+        let mut known =
+            place.map(|peer| Catchup::load(store, peer, 0).memory.known).unwrap_or_default();
+        known.carry_over();
+        for renewal in renewals.iter().filter(|renewal| renewal.node == name) {
+            known.renew(&renewal.data_id, renewal.run);
+        }
+        known
+    });
+    let known: Vec<_> = known.collect();
+    for (peer, known) in file.trust.nodes().iter().zip(known) {
+        let (memory, session) = (Memory { known, ..Memory::default() }, Session::default());
+        Catchup { peer, page: 0, memory, is_dirty: false, session }.save(store);
+    }
 }
 
 impl Catchup {
@@ -122,6 +148,7 @@ impl Catchup {
             }
             Resync::Pull(from) if !std::mem::replace(&mut self.session.served[0], true) => {
                 let store = replica.storage();
+                let from = from.max(store.heritage.first_decision);
                 let page = store
                     .tables
                     .check(store.tables.committed.history(from, self.page))

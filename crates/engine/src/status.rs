@@ -1,18 +1,22 @@
 //! An engine's state, as operators and clients may see it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use asymbft_consensus::{Ending, Progress, Topic};
 use asymbft_log::Head;
-use asymbft_trust::NodeId;
+use asymbft_proof::ClusterFile;
+use asymbft_trust::{NodeId, NodeSet};
 
-use crate::effects::Refused;
+use crate::effects::{Refused, Role};
 use crate::store::Decided;
 
 /// The state of a node. Like all output, it must not be passed on before its step is durable.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Status {
+    /// Its era, whose trust gives all nodes here their names.
+    pub era: EraStatus,
     /// Decisions outside the log's own topics.
     pub decisions: u64,
     /// Instances in which the node has spoken and not decided.
@@ -37,6 +41,24 @@ pub struct Status {
     pub disk_bytes: u64,
     /// What is wrong.
     pub problems: Vec<Problem>,
+}
+
+/// Where a node stands in the last era that it knows of.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct EraStatus {
+    /// The era's cluster file.
+    pub file: Arc<ClusterFile>,
+    /// What the node is there.
+    pub role: Role,
+    /// Whether a change has been ordered, so that the era is ending.
+    pub is_changing: bool,
+    /// The members that have sealed it.
+    pub sealers: NodeSet,
+    /// How many older entries are yet to be fetched.
+    pub missing_entries: u64,
+    /// Whether the node has been removed, and no member needs its state any longer.
+    pub may_stop: bool,
 }
 
 /// A peer, as a node sees it.
@@ -95,6 +117,14 @@ pub enum Problem {
     /// Two processes run as this peer.
     #[error("two processes run as {0}, and the second is refused; stop one of them")]
     Doubled(String),
+    /// The node takes no part in its era.
+    #[error("this node takes no part in its era: {0}")]
+    Outside(Role),
+    /// Its old entries are others than the cluster's.
+    #[error(
+        "this node's older entries differ from the cluster's, so more nodes have failed than its trust allows; keep a copy of its data directory, and empty it"
+    )]
+    Diverged,
 }
 
 impl Problem {
@@ -109,6 +139,8 @@ impl Problem {
             Self::FullPeers(_) => "full_peers",
             Self::NoShares => "no_shares",
             Self::Doubled(_) => "doubled_peer",
+            Self::Outside(role) => role.kind(),
+            Self::Diverged => "diverged",
         }
     }
 
@@ -119,7 +151,11 @@ impl Problem {
             self,
             Self::Refusing(Quota(_) | RunningProposals(_) | WaitingProposals(_))
                 | Self::TurnedAway(_)
-        )
+        ) || self.shuts_out()
+    }
+
+    fn shuts_out(&self) -> bool {
+        matches!(self, Self::Outside(role) if role.refuses())
     }
 
     /// Whether it makes the node turn entries away, or never order them.
@@ -130,12 +166,12 @@ impl Problem {
             Self::Refusing(Quota(_) | Rejoining | UnorderedEntries(_))
                 | Self::TurnedAway(_)
                 | Self::Stranded
-        )
+        ) || self.shuts_out()
     }
 
     /// Whether work that the node is given cannot end until someone steps in.
     pub fn blocks(&self) -> bool {
-        !matches!(self.kind(), "overloaded" | "doubled_peer")
+        !matches!(self.kind(), "overloaded" | "doubled_peer" | "fetching")
     }
 }
 

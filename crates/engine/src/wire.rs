@@ -6,7 +6,7 @@
 
 use asymbft_coin::Share;
 use asymbft_consensus::{InstanceId, Message, Topic};
-use asymbft_log::{BatchHash, Message as LogMessage};
+use asymbft_log::{BatchHash, Message as LogMessage, Slot};
 use bytes::{BufMut, Bytes};
 
 use crate::codec::{Code, Put, Reader};
@@ -37,6 +37,7 @@ mod tag {
     pub(super) const BODY: u8 = 53;
     pub(super) const GONE: u8 = 54;
     pub(super) const EPOCH: u8 = 55;
+    pub(super) const CONTROL: u8 = 56;
 }
 
 /// One thing that a node tells a peer.
@@ -46,6 +47,8 @@ pub enum Record<'a> {
     Consensus(&'a InstanceId, Message),
     /// A message of the ordered log.
     Log(LogMessage),
+    /// The owner of the slot offers a control batch. It goes only to a peer whose hello has a lineage.
+    Control(Slot, Bytes),
     /// A step of catching up.
     Resync(Resync),
 }
@@ -114,6 +117,13 @@ impl Writer {
             LogMessage::Echo(_, hash) | LogMessage::Ready(_, hash) => self.bytes.put_slice(&hash.0),
             _ => {}
         }
+    }
+
+    /// Adds the offer of a control batch.
+    pub fn control(&mut self, slot: Slot, batch: &[u8]) {
+        self.numbers(None, tag::CONTROL, &[]);
+        self.bytes.put_slot(slot);
+        self.bytes.put_blob(batch);
     }
 
     /// Adds a step of catching up.
@@ -185,6 +195,7 @@ pub fn read(frame: &[u8], mut take: impl FnMut(Record<'_>)) -> Option<()> {
                 let share = |_| reader.blob().map(Share::new);
                 Record::Consensus(id, code.message(share)?)
             }
+            tag::CONTROL => Record::Control(reader.slot()?, Bytes::copy_from_slice(reader.blob()?)),
             tag::BATCH.. => Record::Log(read_log(tag, &mut reader)?),
             _ => Record::Resync(read_resync(
                 tag,
@@ -233,7 +244,7 @@ mod tests {
     use std::sync::LazyLock;
 
     use asymbft_consensus::{Bits, Round};
-    use asymbft_log::{MAX_BATCH_BYTES, Slot};
+    use asymbft_log::MAX_BATCH_BYTES;
     use asymbft_trust::NodeId;
 
     use super::*;
@@ -247,6 +258,7 @@ mod tests {
             match record {
                 Record::Consensus(id, message) => writer.consensus(id, message),
                 Record::Log(message) => writer.log(message),
+                Record::Control(slot, batch) => writer.control(*slot, batch),
                 Record::Resync(step) => writer.resync(step),
             }
         }
@@ -287,7 +299,8 @@ mod tests {
             Resync::Full(true),
         ];
         let consensus = consensus.into_iter().map(|message| Record::Consensus(&INSTANCE, message));
-        consensus.chain(log.map(Record::Log)).chain(resync.map(Record::Resync)).collect()
+        let rest = log.map(Record::Log).into_iter().chain(resync.map(Record::Resync));
+        consensus.chain(rest).chain([Record::Control(slot, batch.clone())]).collect()
     }
 
     #[test]
@@ -313,7 +326,7 @@ mod tests {
                 "2001610200050780050980050573686172650d0005100005160005",
                 "3003ac0201623103ac02H3203ac02H3303ac023403ac023503ac0201623603ac023709",
                 "220102230320016221ffffffffffffffffff010124042526",
-                "270528062901"
+                "2705280629013803ac020162"
             )
         );
     }

@@ -13,8 +13,8 @@ use crate::ledger::Ledger;
 use crate::own::Own;
 use crate::rejoin::Rejoin;
 use crate::{
-    Appended, BatchHash, Entry, EntryKey, Fault, HORIZON, Head, MAX_BATCH_BYTES, Message,
-    Slot, Steward, Storage, Unordered, WINDOW,
+    Appended, BatchHash, Entry, EntryKey, Fault, HORIZON, Head, MAX_BATCH_BYTES, Message, Slot,
+    Steward, Storage, Unordered, WINDOW,
 };
 
 /// With this many own batches unordered, entries gather until they fill a batch.
@@ -126,7 +126,12 @@ impl Log {
     }
 
     /// Echoes a control batch that came from the owner of `slot`, and that the caller has checked.
-    pub fn accept_control<S: Storage>(&mut self, replica: &mut Replica<S>, slot: Slot, batch: Bytes) {
+    pub fn accept_control<S: Storage>(
+        &mut self,
+        replica: &mut Replica<S>,
+        slot: Slot,
+        batch: Bytes,
+    ) {
         let (storage, hash) = (replica.storage(), BatchHash::of_control(&batch));
         let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
         let outcome = match self.lanes.get_mut(slot.lane.index()) {
@@ -320,7 +325,11 @@ impl Log {
     }
 
     /// Deals with the next lane of the epoch, and says whether it could.
-    fn settle_lane<S: Storage>(&mut self, replica: &mut Replica<S>, steward: &mut impl Steward<S>) -> bool {
+    fn settle_lane<S: Storage>(
+        &mut self,
+        replica: &mut Replica<S>,
+        steward: &mut impl Steward<S>,
+    ) -> bool {
         let lane = &mut self.lanes[self.head.lanes_done];
         let slot = lane.next();
         let Some(vote) = replica.decision(&self.epochs.vote(self.head.epoch, slot.lane)) else {
@@ -393,7 +402,13 @@ impl Log {
     }
 
     /// Sends a stored batch: as an offer with this hash, or else as the answer to a fetch.
-    fn serve<S: Storage>(&mut self, storage: &mut S, to: NodeId, slot: Slot, offer: Option<BatchHash>) {
+    fn serve<S: Storage>(
+        &mut self,
+        storage: &mut S,
+        to: NodeId,
+        slot: Slot,
+        offer: Option<BatchHash>,
+    ) {
         let served = &mut self.served_bytes[to.index()];
         if *served >= SERVED_BYTES {
             return;

@@ -7,8 +7,9 @@ use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
 /// The keys of a cluster file beside those of the trust.
-pub const CLUSTER_KEYS: [&str; 10] =
-    ["version", "id", "protocol", "coin", "dealer", "members", "era", "previous", "former", "renews"];
+pub const CLUSTER_KEYS: [&str; 10] = [
+    "version", "id", "protocol", "coin", "dealer", "members", "era", "previous", "former", "renews",
+];
 /// The keys that place a file in the chain of eras.
 const CHAIN_KEYS: [&str; 4] = ["era", "previous", "former", "renews"];
 /// An era's number goes into the upper bits of the log's counters.

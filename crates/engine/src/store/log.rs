@@ -1,8 +1,9 @@
 //! The ordered log on disk, and its retention.
 
+use std::sync::Arc;
+
 use asymbft_consensus::InstanceId;
 use asymbft_log::{Appended, BatchHash, EntryKey, HORIZON, Head, Slot, Storage, Vouched};
-use asymbft_trust::NodeId;
 use bytes::{BufMut, Bytes};
 
 use super::state::Store;
@@ -31,14 +32,27 @@ fn slot_key(kind: Kind, slot: Slot) -> Key {
 }
 
 /// Batches that add nothing share a position with the next, so the key also counts batches.
-fn appended_key(position: u64, ordinal: u64) -> Key {
+pub(super) fn appended_key(position: u64, ordinal: u64) -> Key {
     Key::new(Kind::Appended).number(position).number(ordinal)
 }
 
-fn decode_appended(key: &Key, bytes: &[u8]) -> Option<Appended> {
-    let reader = &mut Reader(bytes);
+pub(super) fn trail_key(length: u64) -> Key {
+    Key::new(Kind::Trail).number(length)
+}
+
+pub(super) fn put_appended(bytes: &mut Vec<u8>, appended: &Appended) {
+    bytes.put_slot(appended.slot);
+    bytes.put_number(appended.count.into());
+    appended.skipped.iter().for_each(|&index| bytes.put_number(index.into()));
+}
+
+pub(super) fn decode_appended(key: &Key, bytes: &[u8]) -> Option<Appended> {
+    read_appended(u64::from_be_bytes(key.parts().array()?), &mut Reader(bytes))
+}
+
+pub(super) fn read_appended(position: u64, reader: &mut Reader<'_>) -> Option<Appended> {
     Some(Appended {
-        position: u64::from_be_bytes(key.parts().array()?),
+        position,
         slot: reader.slot()?,
         count: reader.number()?.try_into().ok()?,
         skipped: reader.rest(|reader| reader.number()?.try_into().ok())?,
@@ -94,20 +108,10 @@ impl Storage for Store {
 
     fn record_appended(&mut self, appended: &Appended) {
         let mut bytes = Vec::new();
-        bytes.put_slot(appended.slot);
-        bytes.put_number(appended.count.into());
-        appended.skipped.iter().for_each(|&index| bytes.put_number(index.into()));
+        put_appended(&mut bytes, appended);
         self.tables.put(appended_key(appended.position, self.totals.batches), bytes);
         self.totals.batches += 1;
-
-        if let Some(&(_, last)) = appended.keys.last() {
-            let mut bytes = Vec::with_capacity(18 * appended.keys.len());
-            for (key, position) in &appended.keys {
-                bytes.put_slice(&key.0);
-                bytes.put_number(last - position);
-            }
-            self.tables.put(Key::new(Kind::EntryKeys).number(last), bytes);
-        }
+        self.put_entry_keys(&appended.keys);
     }
 
     fn forget_vote(&mut self, id: &InstanceId) {
@@ -130,6 +134,22 @@ impl Storage for Store {
 }
 
 impl Store {
+    /// Stores keys with their ascending positions.
+    pub(crate) fn put_entry_keys(&mut self, keys: &[(EntryKey, u64)]) {
+        if let Some(&(_, last)) = keys.last() {
+            let mut bytes = Vec::with_capacity(18 * keys.len());
+            for (key, position) in keys {
+                bytes.put_slice(&key.0);
+                bytes.put_number(last.saturating_sub(*position));
+            }
+            self.tables.put(Key::new(Kind::EntryKeys).number(last), bytes);
+        }
+    }
+
+    pub(crate) fn drop_batch(&mut self, slot: Slot) {
+        self.tables.delete(slot_key(Kind::Batch, slot));
+    }
+
     /// Drops keys beyond the horizon and, unless `retention` is 0, batches before the last that
     /// many entries. What the node said about them stays, for peers that ask.
     pub(crate) fn trim_log(&mut self, length: u64, retention: u64) {
@@ -164,7 +184,10 @@ impl Store {
                 break;
             }
             self.tables.delete(key);
-            self.tables.delete(slot_key(Kind::Batch, appended.slot));
+            self.drop_batch(appended.slot);
+            if appended.count > 0 {
+                self.tables.delete(trail_key(appended.position));
+            }
             self.totals.oldest_position = end;
         }
         Ok(())
@@ -173,23 +196,31 @@ impl Store {
 
 impl Archive {
     /// Some entries from position `from` on, which must be below the log's length: each with its
-    /// position and the node that submitted it.
-    pub fn entries(&self, from: u64) -> Result<Vec<(u64, NodeId, Bytes)>, ReadError> {
+    /// position and the name of the node that submitted it.
+    pub fn entries(&self, from: u64) -> Result<Vec<(u64, Arc<str>, Bytes)>, ReadError> {
         let mut earlier = self.0.scan(Key::new(Kind::Appended)..appended_key(from, u64::MAX));
         let (start, _) = earlier.next_back().ok_or(ReadError::Dropped)??;
-        let (mut entries, mut size) = (Vec::new(), 0);
+        let (mut entries, mut size, mut roster) = (Vec::new(), 0, (None, Vec::new()));
         for entry in self.0.scan(start.onward()) {
             let (key, bytes) = entry?;
             let appended = DiskError::unless_decoded(decode_appended(&key, &bytes))?;
             if appended.count == 0 {
                 continue;
             }
+            // What lies between has been dropped, or is still being fetched.
+            if appended.position > from + entries.len() as u64 {
+                break;
+            }
+            let Slot { lane, number } = appended.slot;
             let batch =
                 self.0.get(&slot_key(Kind::Batch, appended.slot))?.ok_or(ReadError::Dropped)?;
             size += batch.len();
+            if roster.0.is_none_or(|known| !Self::is_same_era([known, number])) {
+                roster = (Some(number), self.roster(number)?);
+            }
+            let origin: &Arc<str> = DiskError::unless_decoded(roster.1.get(lane.index()))?;
             let wanted = appended.entries(batch).filter(|(position, _)| *position >= from);
-            entries
-                .extend(wanted.map(|(position, payload)| (position, appended.slot.lane, payload)));
+            entries.extend(wanted.map(|(position, payload)| (position, origin.clone(), payload)));
             // An entry's origin can outweigh the entry, so their number counts too.
             if size + 80 * entries.len() > READ_BYTES {
                 break;

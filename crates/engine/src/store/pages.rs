@@ -10,7 +10,7 @@ use super::tables::Tables;
 use crate::codec::{Code, Put, Reader};
 use crate::disk::{Disk, DiskError, Key, Kind};
 
-const PAGE_CELLS: u64 = 64;
+pub(super) const PAGE_CELLS: u64 = 64;
 
 pub(super) enum Cell {
     /// What the node has said.
@@ -125,12 +125,12 @@ impl Pages {
     }
 
     /// Removes the instance's cell.
-    pub(super) fn remove(&mut self, tables: &mut Tables, id: &InstanceId) {
+    pub(super) fn remove(&mut self, tables: &mut Tables, id: &InstanceId) -> Cell {
         self.cell_mut(tables, id);
         let page = &mut self.cache[self.last].2;
         let (bit, rank) = page.locate(id.sequence);
         page.present &= !bit;
-        page.cells.remove(rank);
+        page.cells.remove(rank)
     }
 
     /// Hands the changed pages to the next commit, and trims a cache of more than `limit`.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use asymbft_coin::Hand;
 use asymbft_consensus::{Decision, InstanceId, Message, Record, Round, Said, Storage, Topic};
+use bytes::BufMut;
 
 use super::history::{self, Decided};
 use super::pages::{self, Cell, Pages};
 use super::tables::{Archive, Tables};
 use crate::codec::{Code, Put, Reader};
 use crate::config::Config;
-use crate::disk::{Disk, DiskError, Key, Kind};
+use crate::disk::{Disk, DiskError, Key, Kind, Subject};
 
 /// Counters that are written with every commit.
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +45,33 @@ impl Totals {
     }
 }
 
+/// What a store has taken from one era into the next.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Heritage {
+    /// The era for which the store is laid out, or 0 while a newcomer has fetched none.
+    pub(crate) era: u64,
+    /// The index of the first decision of that era.
+    pub(crate) first_decision: u64,
+    /// How many instances are settled.
+    pub(crate) settled: u64,
+    /// How many decisions of the history stand no longer.
+    pub(crate) withdrawn: u64,
+    /// The hash of the last chunk of notes.
+    pub(crate) notes: [u8; 32],
+}
+
+impl Heritage {
+    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            era: reader.number()?,
+            first_decision: reader.number()?,
+            settled: reader.number()?,
+            withdrawn: reader.number()?,
+            notes: reader.array()?,
+        })
+    }
+}
+
 impl Archive {
     /// How many batches have been committed.
     pub fn commits(&self) -> Result<u64, DiskError> {
@@ -62,20 +90,46 @@ pub(crate) struct Store {
     pub(crate) tables: Tables,
     pub(crate) totals: Totals,
     pub(super) pages: Pages,
+    pub(crate) heritage: Heritage,
+    /// The length and hash at which the log's trail ends, unless it is lost.
+    pub(super) trail_end: Option<(u64, [u8; 32])>,
+    /// The decisions that this step has withdrawn.
+    pub(crate) withdrawals: Vec<(InstanceId, bool)>,
     history: history::Pending,
-    config: Arc<Config>,
+    /// That of the era in which the node takes part.
+    pub(crate) config: Arc<Config>,
 }
 
 impl Store {
     pub(crate) fn open(config: Arc<Config>, disk: Arc<dyn Disk>) -> Result<Self, DiskError> {
         let committed = Archive::new(disk);
-        Ok(Self {
+        let trail = committed.0.scan(Key::all(Kind::Trail)).next_back().transpose()?;
+        let trail_end = trail.map_or(Some((0, [0; 32])), |(key, hash)| {
+            key.parts().array().map(u64::from_be_bytes).zip(Reader(&hash).array())
+        });
+        let mut store = Self {
             totals: committed.totals()?,
             tables: Tables::new(committed),
             pages: Pages::default(),
+            heritage: Heritage { era: (config.file.era == 1).into(), ..Heritage::default() },
+            trail_end: Some(DiskError::unless_decoded(trail_end)?),
+            withdrawals: Vec::new(),
             history: history::Pending::default(),
             config,
-        })
+        };
+        match store.tables.read(&Key::about(Subject::Heritage), Heritage::decode) {
+            Some(heritage) => store.heritage = heritage,
+            None => store.save_heritage(),
+        }
+        Ok(store)
+    }
+
+    pub(crate) fn save_heritage(&mut self) {
+        let (mut bytes, Heritage { era, first_decision, settled, withdrawn, notes }) =
+            (Vec::new(), self.heritage);
+        [era, first_decision, settled, withdrawn].into_iter().for_each(|n| bytes.put_number(n));
+        bytes.put_slice(&notes);
+        self.tables.put(Key::about(Subject::Heritage), bytes);
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
@@ -118,6 +172,16 @@ impl Store {
         self.tables.check(sequences.collect()).unwrap_or_default()
     }
 
+    /// Takes note that an instance's cell no longer holds these words.
+    pub(super) fn forget_said(&mut self, id: &InstanceId, codes: &[Code]) {
+        self.totals.undecided -= u64::from(!codes.is_empty());
+        for code in codes {
+            if let Some(Message::Coin(round, ..)) = code.message(Some) {
+                self.tables.delete(released_key(id, round));
+            }
+        }
+    }
+
     fn said(&mut self, id: &InstanceId, code: Code) -> Option<Said> {
         let said = code.message(|round| {
             self.config.scheme.hand(self.config.me, &self.tables.get(&released_key(id, round))?)
@@ -126,7 +190,7 @@ impl Store {
     }
 }
 
-fn instance_key(kind: Kind, id: &InstanceId) -> Key {
+pub(super) fn instance_key(kind: Kind, id: &InstanceId) -> Key {
     Key::new(kind).text(id.topic.as_str()).number(id.sequence)
 }
 
@@ -162,16 +226,18 @@ impl Storage for Store {
         let index = if id.topic.is_reserved() { 0 } else { self.totals.decisions };
         let cell = self.pages.cell_mut(&mut self.tables, id);
         if let Cell::Open(codes) = std::mem::replace(cell, Cell::Decided(decision, index)) {
-            self.totals.undecided -= u64::from(!codes.is_empty());
-            for code in codes {
-                if let Some(Message::Coin(round, ..)) = code.message(Some) {
-                    self.tables.delete(released_key(id, round));
-                }
-            }
+            self.forget_said(id, &codes);
         }
         if !id.topic.is_reserved() {
             self.history.push(&mut self.tables, index, id, decision);
             self.totals.decisions += 1;
+        }
+    }
+
+    fn record_conclusion(&mut self, id: &InstanceId, bit: bool) {
+        let key = instance_key(Kind::Concluded, id);
+        if self.tables.get(&key).is_none() {
+            self.tables.put(key, vec![bit.into()]);
         }
     }
 

@@ -1,5 +1,6 @@
 //! A step's writes, in front of what is committed.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -53,6 +54,15 @@ impl Tables {
 
     pub(crate) fn delete(&mut self, key: Key) {
         self.pending.insert(key, None);
+    }
+
+    /// Deletes what is committed within `range`.
+    pub(crate) fn delete_all(&mut self, range: Range<Key>) {
+        for entry in self.committed.clone().0.scan(range) {
+            if let Some((key, _)) = self.check(entry) {
+                self.delete(key);
+            }
+        }
     }
 
     pub(crate) fn check<T>(&mut self, outcome: Result<T, DiskError>) -> Option<T> {

@@ -1,0 +1,134 @@
+//! What makes a change valid, and which changes need no operator.
+
+use asymbft_proof::{Change, ClusterFile, Signature, Statement};
+use asymbft_trust::{NodeSet, Verdict};
+
+use crate::config::rules_of;
+use crate::keys::Keys;
+
+/// The largest change, which leaves room in a batch.
+const MAX_CHANGE_BYTES: usize = 1 << 20;
+
+/// A change that follows the current era, and whose approvals are all good.
+#[derive(Clone, Debug)]
+pub(crate) struct Motion {
+    pub(crate) change: Change,
+    pub(crate) next: ClusterFile,
+    pub(crate) statement: Statement,
+    /// Who has approved, as members of the current era.
+    pub(crate) old: NodeSet,
+    /// The same for the next.
+    pub(crate) new: NodeSet,
+}
+
+impl Motion {
+    /// Checks all but the next file's [soundness](Self::check_file), which may take a while.
+    pub(crate) fn new(
+        change: Change,
+        current: &ClusterFile,
+        keys: &dyn Keys,
+    ) -> Result<Self, String> {
+        let Change { cluster_file, approvals, .. } = change;
+        let next = ClusterFile::parse(&cluster_file)
+            .map_err(|why| format!("the change's cluster file is unreadable: {why}"))?;
+        next.check_follows(current).map_err(|why| {
+            format!("the change does not fit: {why}; make a new one from `asymbft change export`")
+        })?;
+        let change = Change::new(cluster_file, Vec::new());
+        let statement = change.statement(&current.id, current.digest);
+        let mut motion = Self { change, next, statement, old: NodeSet::EMPTY, new: NodeSet::EMPTY };
+        approvals.into_iter().try_for_each(|approval| motion.add(approval, current, keys))?;
+        motion.check_size().map(|()| motion)
+    }
+
+    /// Checks that a cluster could run by the next file.
+    pub(crate) fn check_file(&self, keys: &dyn Keys) -> Result<(), String> {
+        let trust = &self.next.trust;
+        rules_of(&self.next)?;
+        match trust.check() {
+            Verdict::Valid => keys.vet(&self.next),
+            Verdict::Invalid(witness) => {
+                Err(format!("the trust is invalid: {}", witness.describe(trust)))
+            }
+            Verdict::TooHard => Err("the trust is too hard to check; simplify it".to_owned()),
+        }
+    }
+
+    /// Takes one more approval. It counts in each era whose authority for that member it has.
+    pub(crate) fn add(
+        &mut self,
+        approval: Signature,
+        current: &ClusterFile,
+        keys: &dyn Keys,
+    ) -> Result<(), String> {
+        let name = approval.node.as_str();
+        if self.is_approved_by(name) {
+            return Ok(());
+        }
+        let check = |file| keys.check(file, &self.statement, &approval);
+        let (old, new) = match (current.member(name), self.next.member(name)) {
+            (Some(was), Some(is)) if was.has_authority_of(is) => {
+                let old = check(current);
+                (old.clone(), old.and_then(|_| self.next.node(name).ok_or_else(String::new)))
+            }
+            _ => (check(current), check(&self.next)),
+        };
+        if let (Err(as_old), Err(as_new)) = (&old, &new) {
+            let why = if current.node(name).is_some() { as_old } else { as_new };
+            return Err(format!(
+                "an approval does not count: {why}; take it out, or get the change as it was approved"
+            ));
+        }
+        self.old |= old.into_iter().collect();
+        self.new |= new.into_iter().collect();
+        self.change.approvals.push(approval);
+        Ok(())
+    }
+
+    pub(crate) fn is_approved_by(&self, name: &str) -> bool {
+        self.change.approvals.iter().any(|approval| approval.node == name)
+    }
+
+    /// Whether a closed set of the old trust has approved, and one of the new.
+    pub(crate) fn is_carried(&self, current: &ClusterFile) -> bool {
+        current.trust.has_closed_set(self.old) && self.next.trust.has_closed_set(self.new)
+    }
+
+    pub(crate) fn check_size(&self) -> Result<(), String> {
+        match self.change.to_json().len() <= MAX_CHANGE_BYTES {
+            true => Ok(()),
+            false => Err("the change is over the limit of 1 MiB; shorten its file".to_owned()),
+        }
+    }
+
+    /// Whether the change is nobody's business but one member's, who has approved it: that member
+    /// alters its own trust or address, or is renewed. A plain renewal is for `asker`.
+    pub(crate) fn beneficiary(&self, current: &ClusterFile, asker: &str) -> Option<String> {
+        let next = &self.next;
+        let mut pairs = current.members.iter().zip(&next.members);
+        let is_same_cluster = current.names() == next.names()
+            && (current.protocol, &current.coin) == (next.protocol, &next.coin)
+            && current.dealer.address == next.dealer.address
+            && current.dealer.has_authority_of(&next.dealer)
+            && pairs.all(|(was, is)| was.has_authority_of(is));
+        if !is_same_cluster {
+            return None;
+        }
+        let forms = [current, next].map(|file| file.trust.normal_form());
+        let entries = forms[0].lines().zip(forms[1].lines());
+        let mut concerned =
+            current.trust.nodes().iter().zip(entries).filter(|(node, (was, is))| {
+                let (name, index) = (current.trust.name(*node), node.index());
+                was != is
+                    || current.members[index].address != next.members[index].address
+                    || next.renews.as_ref().is_some_and(|renewal| renewal.node == name)
+            });
+        match (concerned.next(), concerned.next()) {
+            (None, _) => Some(asker.to_owned()),
+            (Some((node, _)), None) if self.old.contains(node) => {
+                Some(current.trust.name(node).to_owned())
+            }
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Step 6: lays a store out for the next era, once it has all that the checkpoint names.
+//!
+//! Decisions in ordered notes stay. Undecided votes begin again with the node's first bit, and all
+//! else that it has said is dropped, since it was said under other trust and another coin.
+
+use asymbft_consensus::InstanceId;
+use asymbft_log::{Head, Slot, Storage as _, WINDOW};
+use asymbft_proof::{Checkpoint, ClusterFile};
+use asymbft_trust::NodeId;
+
+use crate::disk::{Key, Kind, Subject};
+use crate::store::{Draft, Shelf, Store, first_epoch, first_number};
+use crate::{reserve, resync};
+
+/// How many decisions are compared with the notes at a time.
+const HISTORY_PAGE: usize = 32_768;
+
+/// All that the store holds must be committed. Returns the length that its log had.
+pub(crate) fn hand_over(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) -> u64 {
+    carry_votes(store);
+    withdraw_unsettled(store);
+    let length = move_head(store, file, checkpoint);
+    let old = store.era_file(store.heritage.era);
+    let eras = (store.heritage.era + 1..=file.era).filter_map(|era| store.era_file(era));
+    let renewals: Vec<_> = eras.filter_map(|file| file.renews).collect();
+    resync::hand_over(store, old.as_ref(), file, &renewals);
+    reserve::hand_over(store, first_number(file.era));
+
+    store.tables.delete_all(Key::all(Kind::Concluded));
+    store.tables.delete(Key::about(Subject::Change));
+    store.tables.delete(Key::about(Subject::Seals));
+    // A node that is still fetching the last ids may be needed to end this era.
+    store.drop_ids_before(file.era - 1);
+    store.heritage.era = file.era;
+    store.heritage.first_decision = store.totals.decisions;
+    store.heritage.notes = checkpoint.notes;
+    store.save_heritage();
+    length
+}
+
+fn carry_votes(store: &mut Store) {
+    let (mut cursor, mut undecided) = (Some(Key::new(Kind::Undecided)), Vec::new());
+    while cursor.is_some() {
+        undecided.extend(store.undecided(&mut cursor));
+    }
+    for id in undecided {
+        let proposal = store.first_value(&id).filter(|_| !id.topic.is_reserved());
+        store.reopen(&id, proposal);
+    }
+}
+
+/// A naive node may have decided what no ordered note has. It proposes that bit again.
+fn withdraw_unsettled(store: &mut Store) {
+    let mut from = store.heritage.first_decision;
+    while store.totals.decisions - store.heritage.withdrawn > store.heritage.settled {
+        let history = store.tables.committed.history(from, HISTORY_PAGE);
+        let history = store.tables.check(history).unwrap_or_default();
+        let Some(last) = history.last() else { return };
+        from = last.index + 1;
+        let mut draft = Draft::default();
+        history.into_iter().for_each(|decided| draft.add(decided.id, decided.decision.value));
+        for line in draft.into_lines() {
+            let (settled, _) = store.settled(&line);
+            let unsettled: Vec<(InstanceId, bool)> =
+                line.without(settled).map(|line| line.instances().collect()).unwrap_or_default();
+            for (id, bit) in unsettled {
+                store.note_withdrawal(&id, bit);
+                store.reopen(&id, Some(bit));
+            }
+        }
+    }
+}
+
+fn move_head(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) -> u64 {
+    let old = store.head();
+    let length = old.as_ref().map_or(0, |head| head.length);
+    let old_lanes = store.era_file(store.heritage.era).map_or(0, |old| old.members.len());
+    let first = |index| old.as_ref().and_then(|head| head.next.get(index).copied()).unwrap_or(0);
+    for lane in (0..old_lanes).filter_map(NodeId::new) {
+        let unordered = first(lane.index())..first(lane.index()) + WINDOW;
+        unordered.for_each(|number| store.drop_batch(Slot { lane, number }));
+    }
+    let (shelf, mut hash) = (Shelf::Ids(file.era - 1), checkpoint.ids);
+    while let Some(chunk) = store.chunk(shelf, hash).filter(|_| length < checkpoint.length) {
+        let mut ids = chunk.ids().unwrap_or_default();
+        ids.retain(|(_, position)| *position >= length);
+        store.put_entry_keys(&ids);
+        hash = chunk.previous();
+    }
+    let lanes = file.members.len();
+    store.record_head(&Head {
+        epoch: first_epoch(file.era, lanes),
+        lanes_done: 0,
+        next: vec![first_number(file.era); lanes],
+        length: checkpoint.length,
+        hash: checkpoint.hash,
+    });
+    store.set_trail(checkpoint.length, checkpoint.trail);
+    length
+}

@@ -1,0 +1,215 @@
+//! Where a node stands in the chain of eras, and what it needs in order to take part.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use asymbft_consensus::Version;
+use asymbft_proof::{Change, Checkpoint, ClusterFile, Renewal};
+use asymbft_trust::{NodeId, NodeSet};
+
+use super::chain::Chain;
+use super::consent::Consent;
+use super::contacts::Contacts;
+use super::desk::Desk;
+use super::gaps::Gaps;
+use super::handover::hand_over;
+use super::signatures::Signatures;
+use super::transfer::Transfer;
+use crate::allowance::Allowance;
+use crate::config::{Config, rules_of};
+use crate::effects::Role;
+use crate::store::{Shelf, Store};
+
+/// All that a node knows of eras, whether or not it takes part in one.
+pub(crate) struct Passage {
+    pub(super) config: Arc<Config>,
+    pub(crate) chain: Chain,
+    pub(crate) consent: Consent,
+    pub(crate) desk: Desk,
+    pub(crate) gaps: Gaps,
+    pub(super) contacts: Contacts,
+    pub(super) signatures: Signatures,
+    /// By the name of the caller. Strangers share the empty one.
+    pub(super) allowances: BTreeMap<String, Allowance>,
+    transfer: Option<Transfer>,
+    /// The change by which the node asks to be renewed, and the tick at which it next does.
+    pub(super) renewal: Option<(Change, u64)>,
+    /// Whether peers have found that it has forgotten what it said in the current era.
+    is_forgetful: bool,
+    /// Whether its own old entries are others than the cluster's.
+    pub(crate) has_diverged: bool,
+    /// Whether something has happened that may call for a request.
+    pub(super) is_stirred: bool,
+}
+
+impl Passage {
+    pub(crate) fn open(config: Arc<Config>, store: &mut Store) -> Self {
+        let mut passage = Self {
+            chain: Chain::open(config.file.clone(), store),
+            consent: Consent::load(store),
+            desk: Desk::new(config.clone()),
+            gaps: Gaps::load(store),
+            contacts: Contacts::default(),
+            signatures: Signatures::default(),
+            allowances: BTreeMap::new(),
+            transfer: None,
+            renewal: None,
+            is_forgetful: false,
+            has_diverged: false,
+            is_stirred: true,
+            config,
+        };
+        passage.arrive();
+        passage
+    }
+
+    /// Starts afresh in what has become the current era.
+    pub(super) fn arrive(&mut self) {
+        let others = |also_former| {
+            let mut contacts = self.chain.contacts(also_former);
+            contacts.retain(|(name, _)| *name != self.config.name());
+            contacts
+        };
+        self.contacts.enter(self.chain.current().era, &others(false), &others(true));
+        self.desk.clear();
+        (self.signatures, self.transfer, self.renewal) = Default::default();
+        (self.is_forgetful, self.is_stirred) = (false, true);
+    }
+
+    pub(crate) fn file(&self) -> &Arc<ClusterFile> {
+        self.chain.current()
+    }
+
+    pub(super) fn me(&self) -> Option<NodeId> {
+        self.file().node(self.config.name())
+    }
+
+    pub(crate) fn role(&self, store: &Store) -> Role {
+        let (file, name) = (self.file(), self.config.name());
+        if self.me().is_none() {
+            let has_left = file.former.iter().any(|former| former == name);
+            if has_left { Role::Removed } else { Role::NotYet }
+        } else if rules_of(file).is_err() {
+            Role::Outdated
+        } else if !self.consent.covers(file, self.chain.given(), name) {
+            Role::Unapproved
+        } else if self.is_forgetful {
+            Role::Renewing
+        } else if store.heritage.era < file.era {
+            Role::Fetching
+        } else {
+            Role::Member
+        }
+    }
+
+    /// The next chunk that the node needs for its era.
+    pub(super) fn lacking_chunk(&mut self, store: &mut Store) -> Option<(Shelf, [u8; 32])> {
+        let checkpoint =
+            self.chain.checkpoint().filter(|_| store.heritage.era < self.file().era)?;
+        let era = self.file().era - 1;
+        self.transfer.get_or_insert_with(|| Transfer::new(era, &checkpoint)).lacking(store)
+    }
+
+    /// The checkpoint of the node's era, if it has just got all that this names.
+    pub(crate) fn complete_checkpoint(&mut self, store: &mut Store) -> Option<Checkpoint> {
+        let is_due = self.me().is_some() && store.heritage.era < self.file().era;
+        self.chain.checkpoint().filter(|_| is_due && self.lacking_chunk(store).is_none())
+    }
+
+    pub(crate) fn hand_over(&mut self, store: &mut Store, checkpoint: &Checkpoint) {
+        let length = hand_over(store, self.chain.current(), checkpoint);
+        self.has_diverged |= length > checkpoint.length;
+        self.gaps.add(store, length..checkpoint.length, checkpoint.trail);
+        self.is_stirred = true;
+    }
+
+    /// Whether the node has yet to work out how its era has ended.
+    pub(crate) fn lacks_checkpoint(&self) -> bool {
+        self.signatures.is_blank()
+    }
+
+    pub(crate) fn set_checkpoint(&mut self, checkpoint: (Checkpoint, bool)) {
+        self.signatures.set_checkpoint(checkpoint);
+        self.is_stirred = true;
+    }
+
+    /// Signs that, and moves on to the era of `next` once a closed set has.
+    pub(crate) fn gather_signatures(&mut self, store: &mut Store, next: &ClusterFile) {
+        let Some(me) = self.me().filter(|_| self.is_stirred) else { return };
+        let file = self.chain.current();
+        if self.signatures.sign(file, me, &*self.config.keys) {
+            self.contacts.owe_news();
+        }
+        if let Some(closing) = self.signatures.proof(file, me, next)
+            && self.chain.extend(store, &closing).is_ok()
+        {
+            self.arrive();
+        }
+    }
+
+    /// Whether a kernel has refused this very process for having lost its memory. Fewer could all be
+    /// faulty, and must not be able to silence a node.
+    pub(super) fn notice_forgetfulness(&mut self) {
+        let (file, run) = (self.chain.current(), Some(self.config.origin.run));
+        let refusers = self.contacts.among(file, |contact| contact.remarks.refused_run == run);
+        if self.me().is_some_and(|me| file.trust.is_kernel(me, refusers)) && self.ask_for_renewal()
+        {
+            self.is_forgetful = true;
+        }
+    }
+
+    /// Says whether the node asks. In a first era of protocol 1, its peers may know nothing of eras.
+    pub(crate) fn ask_for_renewal(&mut self) -> bool {
+        let (file, Config { origin, keys, .. }) = (self.chain.current(), &*self.config);
+        let is_possible = file.era > 1 || rules_of(file).is_ok_and(|rules| rules.1 >= Version::Two);
+        if self.renewal.is_none() && is_possible && self.config.self_approvals_per_hour > 0 {
+            let (node, data_id) = (self.config.name().to_owned(), origin.data_id.clone());
+            let text = file.renewed(Some(&Renewal { node, data_id, run: origin.run }));
+            let mut change = Change::new(text, Vec::new());
+            change.merge(keys.sign(&change.statement(&file.id, file.digest)));
+            self.renewal = (!change.approvals.is_empty()).then_some((change, 0));
+        }
+        self.renewal.is_some()
+    }
+
+    /// `is_stranded` says whether the log still cannot catch up.
+    pub(crate) fn tick(&mut self, store: &mut Store, length: u64, is_stranded: bool) {
+        (self.contacts.ticks, self.is_stirred) = (self.contacts.ticks + 1, true);
+        self.desk.tick();
+        let unwanted = match self.config.log_retention_entries {
+            0 => 0,
+            retention => length.saturating_sub(retention),
+        };
+        if store.heritage.era == self.file().era {
+            self.gaps.tick(store, self.chain.current(), unwanted);
+        }
+        if is_stranded {
+            self.ask_for_renewal();
+        } else if !self.is_forgetful {
+            self.renewal = None;
+        }
+    }
+
+    /// Whether a closed set of the current era needs nothing from a node that has left.
+    pub(crate) fn is_dispensable(&self) -> bool {
+        let whole = self.contacts.among(self.file(), |contact| contact.remarks.is_whole);
+        self.file().trust.has_closed_set(whole)
+    }
+
+    pub(crate) fn is_forgetful(&self) -> bool {
+        self.is_forgetful
+    }
+
+    /// The members whose signature of a checkpoint is here.
+    pub(crate) fn signers(&self) -> NodeSet {
+        self.signatures.all()
+    }
+
+    pub(crate) fn stir(&mut self) {
+        self.is_stirred = true;
+    }
+
+    pub(crate) fn is_stirred(&self) -> bool {
+        self.is_stirred
+    }
+}

@@ -1,0 +1,126 @@
+//! What a node answers outside its links. Anyone may hail it; all else is for members.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::approval::Motion;
+use super::passage::Passage;
+use super::talk::{self, Remarks, Reply, Request};
+use super::transfer;
+use crate::allowance::{Allowance, Waste};
+use crate::effects::{Effects, Notice, Response, Role};
+use crate::event::Caller;
+use crate::store::Store;
+
+/// How many bytes of batches go into a reply.
+const PAST_BYTES: usize = 2 << 20;
+
+type Served = (Reply, Vec<Bytes>);
+
+fn no(why: &str) -> Served {
+    (Reply::No(why.to_owned()), Vec::new())
+}
+
+impl Passage {
+    /// Answers a request. `from` is the name in the caller's certificate, if the node knows it, with
+    /// the process of that name that it has refused a link.
+    pub(crate) fn serve(
+        &mut self,
+        store: &mut Store,
+        (now, caller): (Duration, Caller),
+        from: Option<(&str, Option<u64>)>,
+        request: &[u8],
+        effects: &mut Effects,
+    ) {
+        let from = from.filter(|(name, _)| self.contacts.get(name).is_some_and(|c| !c.is_former));
+        let (name, mut waste) = (from.map(|(name, _)| name), Waste::Page);
+        let (reply, parts) = match (talk::decode(request), name) {
+            (Some((Request::Hail(hail), _)), _) => {
+                let theirs = hail.era;
+                match self.hear_hail(store, name, hail) {
+                    Ok(()) => {
+                        let remarks = self.remarks(store, theirs, from.and_then(|from| from.1));
+                        (Reply::Hail(self.hail(store, theirs), remarks), Vec::new())
+                    }
+                    Err(why) => {
+                        waste = Waste::Garbage;
+                        let name = name.unwrap_or("a stranger").to_owned();
+                        effects.notices.push(Notice::Misled(name, why.clone()));
+                        no(&why)
+                    }
+                }
+            }
+            (Some((request, _)), Some(name)) => {
+                if matches!(request, Request::Endorse(_) | Request::Petition(_)) {
+                    waste = Waste::Garbage;
+                }
+                self.serve_member(store, name, request)
+            }
+            (request, _) => {
+                waste = if request.is_none() { Waste::Garbage } else { waste };
+                no("it does not know the caller as a member, or cannot read the request")
+            }
+        };
+        self.is_stirred = true;
+        let (body, config) = (talk::encode(&reply, &parts), &self.config);
+        let allowance =
+            self.allowances.entry(name.unwrap_or_default().to_owned()).or_insert_with(|| {
+                Allowance::new(config.peer_instances_per_second, config.peer_log_mib_per_second)
+            });
+        allowance.waste(now, waste);
+        allowance.charge(now, 0, (request.len() + body.len()) as u64);
+        effects.responses.push(Response { caller, body, not_before: allowance.due() });
+    }
+
+    fn remarks(&self, store: &mut Store, theirs: u64, refused_run: Option<u64>) -> Remarks {
+        Remarks {
+            refused_run,
+            anchor: store
+                .closing(theirs.saturating_sub(1))
+                .map(|closing| closing.statement.sha256()),
+            is_whole: self.role(store) == Role::Member
+                && self.chain.lacking().is_none()
+                && self.gaps.missing_entries() == 0,
+        }
+    }
+
+    fn serve_member(&mut self, store: &mut Store, name: &str, request: Request) -> Served {
+        let (file, keys) = (self.chain.current(), &*self.config.keys);
+        let or_not_yet = |parts: Vec<Bytes>| match parts.is_empty() {
+            true => no("it does not have that"),
+            false => (Reply::Done, parts),
+        };
+        let is_member = self.role(store) == Role::Member;
+        let reply = match request {
+            Request::Chunks(shelf, hash) => return or_not_yet(transfer::serve(store, shelf, hash)),
+            Request::Past(end) => {
+                let parts = store.links_before(end, PAST_BYTES);
+                let may_come =
+                    store.heritage.era < file.era || self.gaps.is_coming(end.saturating_sub(1));
+                match parts.is_empty() && !may_come && !store.has_to_retrace(end) {
+                    true => Ok(Reply::Gone),
+                    false => return or_not_yet(parts),
+                }
+            }
+            Request::Earlier(era) => {
+                let before = match era {
+                    ..=1 => store.era_text(1).map(Err),
+                    _ => store.closing(era - 1).map(Ok),
+                };
+                let found = store.closing(era).zip(before);
+                let found =
+                    found.map(|(closing, before)| Reply::Earlier(closing.into(), before.into()));
+                found.ok_or_else(|| "it does not have that".to_owned())
+            }
+            Request::Endorse(change) if self.me().is_some() => Motion::new(change, file, keys)
+                .and_then(|motion| self.desk.endorse(file, name, &motion))
+                .map(Reply::Endorsed),
+            Request::Petition(change) if is_member => {
+                self.desk.petition(file, name, change, None).map(|_| Reply::Done)
+            }
+            _ => Err("it takes no part in that era".to_owned()),
+        };
+        (reply.unwrap_or_else(Reply::No), Vec::new())
+    }
+}

@@ -1,0 +1,88 @@
+//! The state that a checkpoint names, in chunks that any peer can hand out.
+//!
+//! A chunk starts with the hash of the one before it. So whoever knows the last hash can check each
+//! chunk as it comes, going backwards, and need trust nobody.
+
+use asymbft_log::EntryKey;
+use bytes::{BufMut, Bytes};
+use serde::{Deserialize, Serialize};
+
+use super::state::Store;
+use crate::codec::{Put, Reader};
+use crate::disk::{Key, Kind};
+
+/// The end of every chain.
+pub(crate) const NO_HASH: [u8; 32] = [0; 32];
+const IDS_PER_CHUNK: usize = 4096;
+
+/// Where a chain of chunks is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Shelf {
+    /// What each ordered note has added, since the first era.
+    Notes,
+    /// The ids within the horizon at the end of this era.
+    Ids(u64),
+}
+
+impl Shelf {
+    fn key(self) -> Key {
+        Key::new(Kind::Chunk).number(if let Self::Ids(era) = self { era } else { 0 })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Chunk(pub(crate) Bytes);
+
+impl Chunk {
+    pub(crate) fn hash(&self) -> [u8; 32] {
+        blake3::derive_key("asymbft chunk", &self.0)
+    }
+
+    pub(crate) fn previous(&self) -> [u8; 32] {
+        self.0.first_chunk().copied().unwrap_or(NO_HASH)
+    }
+
+    pub(crate) fn body(&self) -> Reader<'_> {
+        Reader(self.0.get(NO_HASH.len()..).unwrap_or_default())
+    }
+
+    pub(crate) fn ids(&self) -> Option<Vec<(EntryKey, u64)>> {
+        self.body().rest(|reader| Some((EntryKey(reader.array()?), reader.number()?)))
+    }
+}
+
+impl Store {
+    pub(crate) fn chunk(&mut self, shelf: Shelf, hash: [u8; 32]) -> Option<Chunk> {
+        self.tables.get(&shelf.key().bytes(&hash)).map(Chunk)
+    }
+
+    /// Returns the chunk's hash.
+    pub(crate) fn put_chunk(&mut self, shelf: Shelf, chunk: Chunk) -> [u8; 32] {
+        let hash = chunk.hash();
+        self.tables.put(shelf.key().bytes(&hash), chunk.0);
+        hash
+    }
+
+    /// Shelves the ids with which `era` ends, and returns their hash.
+    pub(crate) fn shelve_ids(
+        &mut self,
+        era: u64,
+        ids: impl Iterator<Item = (EntryKey, u64)>,
+    ) -> [u8; 32] {
+        let (mut ids, mut hash) = (ids.peekable(), NO_HASH);
+        while ids.peek().is_some() {
+            let mut bytes = hash.to_vec();
+            for (key, position) in ids.by_ref().take(IDS_PER_CHUNK) {
+                bytes.put_slice(&key.0);
+                bytes.put_number(position);
+            }
+            hash = self.put_chunk(Shelf::Ids(era), Chunk(bytes.into()));
+        }
+        hash
+    }
+
+    /// Drops the ids of all eras before this one.
+    pub(crate) fn drop_ids_before(&mut self, era: u64) {
+        self.tables.delete_all(Shelf::Ids(1).key()..Shelf::Ids(era.max(1)).key());
+    }
+}

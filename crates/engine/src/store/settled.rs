@@ -1,0 +1,95 @@
+//! The instances that stand in ordered notes, and so outlast their era.
+
+use asymbft_consensus::{Decision, InstanceId, Message, Round, Storage as _};
+
+use super::note::Line;
+use super::pages::Cell;
+use super::state::{Store, instance_key};
+use crate::codec::Reader;
+use crate::disk::{Key, Kind};
+
+fn settled_key(line: &Line) -> Key {
+    Key::new(Kind::Settled).text(line.topic.as_str()).number(line.page)
+}
+
+impl Store {
+    /// Which instances of the line's page are settled, and their bits.
+    pub(crate) fn settled(&mut self, line: &Line) -> (u64, u64) {
+        let word = |reader: &mut Reader<'_>| reader.array().map(u64::from_be_bytes);
+        self.tables.read(&settled_key(line), |r| Some((word(r)?, word(r)?))).unwrap_or_default()
+    }
+
+    /// Settles what is new in `line`, and returns that part. `decided` hears of each instance that
+    /// the node had not decided so.
+    pub(crate) fn settle(
+        &mut self,
+        line: Line,
+        decided: &mut Vec<(InstanceId, Decision)>,
+    ) -> Option<Line> {
+        let (listed, bits) = self.settled(&line);
+        let line = line.without(listed)?;
+        let words = [listed | line.listed, bits | line.bits].map(u64::to_be_bytes);
+        self.tables.put(settled_key(&line), words.concat());
+        self.heritage.settled += u64::from(line.listed.count_ones());
+        for (id, value) in line.instances() {
+            match self.decided(&id) {
+                Some(own) if own.decision.value == value => continue,
+                Some(own) => self.note_withdrawal(&id, own.decision.value),
+                None => {}
+            }
+            let announced = self.announced(&id).unwrap_or(value);
+            let decision = Decision { value, announced, rounds: 0 };
+            self.record_decision(&id, decision);
+            decided.push((id, decision));
+        }
+        Some(line)
+    }
+
+    pub(crate) fn note_withdrawal(&mut self, id: &InstanceId, bit: bool) {
+        self.heritage.withdrawn += 1;
+        self.withdrawals.push((id.clone(), bit));
+    }
+
+    /// The bit of the `DECIDE` that the node has sent.
+    pub(crate) fn announced(&mut self, id: &InstanceId) -> Option<bool> {
+        self.find_said(id, |said| if let Message::Decide(bit) = said { Some(bit) } else { None })
+            .or_else(|| Some(self.decided(id)?.decision.announced))
+    }
+
+    /// The bit that the node has concluded, whether or not it has sent a `DECIDE`.
+    pub(crate) fn concluded(&mut self, id: &InstanceId) -> Option<bool> {
+        let unsent = |store: &mut Self| {
+            store.tables.read(&instance_key(Kind::Concluded, id), |r| Some(r.byte()? == 1))
+        };
+        self.announced(id).or_else(|| unsent(self))
+    }
+
+    /// The bit with which the node began an undecided instance.
+    pub(crate) fn first_value(&mut self, id: &InstanceId) -> Option<bool> {
+        self.find_said(id, |said| match said {
+            Message::Value(Round::FIRST, bit) => Some(bit),
+            _ => None,
+        })
+    }
+
+    fn find_said(
+        &mut self,
+        id: &InstanceId,
+        find: fn(Message<Round>) -> Option<bool>,
+    ) -> Option<bool> {
+        match self.pages.page(&mut self.tables, id).get(id.sequence)? {
+            Cell::Open(codes) => codes.iter().find_map(|code| find(code.message(Some)?)),
+            Cell::Decided(..) => None,
+        }
+    }
+
+    /// Forgets all about an instance, and then begins it anew if there is a `proposal`.
+    pub(crate) fn reopen(&mut self, id: &InstanceId, proposal: Option<bool>) {
+        if let Cell::Open(codes) = self.pages.remove(&mut self.tables, id) {
+            self.forget_said(id, &codes);
+        }
+        if let Some(bit) = proposal {
+            self.record_said(id, &Message::Value(Round::FIRST, bit));
+        }
+    }
+}

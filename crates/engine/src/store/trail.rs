@@ -1,0 +1,138 @@
+//! The trail, against which a node checks old entries that it gets from a peer.
+//!
+//! The log's own hash covers the batches, but not which of their entries were skipped, and a node
+//! that joins cannot tell that either. The trail is a second chain over the batches that added
+//! entries, with their slots, positions and skips. Its hash is stored at every position between two
+//! of them, so a peer can hand out batches backwards from a checkpoint, each with the hash before.
+
+use asymbft_log::{Appended, BatchHash, Storage as _};
+use bytes::{BufMut, Bytes};
+
+use super::chunks::NO_HASH;
+use super::log::{appended_key, decode_appended, put_appended, read_appended, trail_key};
+use super::state::Store;
+use crate::codec::{Put, Reader};
+use crate::disk::{DiskError, Key, Kind};
+
+/// How much of a log without a trail is gone through in one step.
+const RETRACE_BYTES: usize = 4 << 20;
+/// What a batch counts for beside its bytes.
+const BATCH_OVERHEAD_BYTES: usize = 1024;
+
+/// An ordered batch as it is handed to a peer.
+pub(crate) struct Link {
+    /// The trail before it.
+    pub(crate) previous: [u8; 32],
+    pub(crate) appended: Appended,
+    pub(crate) hash: BatchHash,
+    pub(crate) batch: Bytes,
+}
+
+fn extend(previous: [u8; 32], appended: &Appended, hash: BatchHash) -> [u8; 32] {
+    let mut bytes = [previous, hash.0].concat();
+    bytes.put_number(appended.position);
+    put_appended(&mut bytes, appended);
+    blake3::derive_key("asymbft trail", &bytes)
+}
+
+impl Link {
+    /// Reads the two parts that [`Store::links_before`] gives for a batch.
+    pub(crate) fn decode(head: &[u8], batch: Bytes) -> Option<Self> {
+        let reader = &mut Reader(head);
+        let (previous, position) = (reader.array()?, reader.number()?);
+        let appended = read_appended(position, reader)?;
+        Some(Self { previous, appended, hash: BatchHash::of(&batch), batch })
+    }
+
+    /// The trail after it.
+    pub(crate) fn trail(&self) -> [u8; 32] {
+        extend(self.previous, &self.appended, self.hash)
+    }
+}
+
+impl Store {
+    /// The trail at this length of the log, if the node has it.
+    pub(crate) fn trail(&mut self, length: u64) -> Option<[u8; 32]> {
+        match length {
+            0 => Some(NO_HASH),
+            _ => self.tables.read(&trail_key(length), |reader| reader.array()),
+        }
+    }
+
+    /// Makes this the end of the trail.
+    pub(crate) fn set_trail(&mut self, length: u64, trail: [u8; 32]) {
+        self.tables.put(trail_key(length), trail.to_vec());
+        self.trail_end = Some((length, trail));
+    }
+
+    pub(crate) fn extend_trail(&mut self, appended: &Appended, hash: BatchHash) {
+        if let Some((length, trail)) = self.trail_end
+            && length == appended.position
+            && appended.count > 0
+        {
+            self.set_trail(length + u64::from(appended.count), extend(trail, appended, hash));
+        }
+    }
+
+    /// Whether the trail is short of a log of this length, and can still catch up. The first
+    /// release kept none.
+    pub(crate) fn has_to_retrace(&self, length: u64) -> bool {
+        self.trail_end.is_some_and(|(end, _)| end < length)
+    }
+
+    /// Takes such a trail some way further. It is lost if retention has dropped its next batch.
+    pub(crate) fn retrace(&mut self) {
+        let Some((start, _)) = self.trail_end else { return };
+        let (committed, mut size) = (self.tables.committed.clone(), 0);
+        let mut records = committed.0.scan(appended_key(start, 0).onward());
+        while size < RETRACE_BYTES
+            && let Some(appended) = records.next().and_then(|entry| self.read_record(entry))
+        {
+            size += BATCH_OVERHEAD_BYTES * usize::from(appended.count > 0);
+            let is_next = self.trail_end.is_some_and(|(end, _)| end == appended.position);
+            let Some(batch) = self.batch(appended.slot).filter(|_| is_next) else {
+                return self.trail_end = None;
+            };
+            size += batch.len();
+            self.extend_trail(&appended, BatchHash::of(&batch));
+        }
+        if self.totals.oldest_position > start {
+            self.trail_end = None;
+        }
+    }
+
+    /// About `limit` bytes of the batches that end at position `end`, last first, in two parts each.
+    pub(crate) fn links_before(&mut self, mut end: u64, limit: usize) -> Vec<Bytes> {
+        let (committed, mut parts, mut size) = (self.tables.committed.clone(), Vec::new(), 0);
+        let mut records = committed.0.scan(Key::new(Kind::Appended)..appended_key(end, 0)).rev();
+        while size < limit
+            && let Some(appended) = records.next().and_then(|entry| self.read_record(entry))
+        {
+            if appended.count == 0 {
+                continue;
+            }
+            let is_next = appended.position + u64::from(appended.count) == end;
+            let found = self.trail(appended.position).zip(self.batch(appended.slot));
+            let Some((previous, batch)) = found.filter(|_| is_next) else { break };
+            let mut head = Vec::new();
+            head.put_slice(&previous);
+            head.put_number(appended.position);
+            put_appended(&mut head, &appended);
+            (end, size) = (appended.position, size + batch.len() + BATCH_OVERHEAD_BYTES);
+            parts.extend([head.into(), batch]);
+        }
+        parts
+    }
+
+    /// Stores a batch whose trail has been checked.
+    pub(crate) fn put_link(&mut self, link: &Link) {
+        self.record_batch(link.appended.slot, link.batch.clone());
+        self.record_appended(&link.appended);
+        self.tables.put(trail_key(link.appended.position), link.previous.to_vec());
+    }
+
+    fn read_record(&mut self, entry: Result<(Key, Bytes), DiskError>) -> Option<Appended> {
+        let decode = |(key, bytes): (Key, Bytes)| decode_appended(&key, &bytes);
+        self.tables.check(entry.and_then(|entry| DiskError::unless_decoded(decode(entry))))
+    }
+}
