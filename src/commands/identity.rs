@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use asymbft_common::cluster::split_address;
 use asymbft_common::files::read_text;
 use asymbft_common::pki::Credentials;
@@ -22,7 +22,7 @@ use crate::output::{Output, shell_word};
 Examples:
   asymbft identity new alpha --address alpha.example:7401 --out cluster
   asymbft identity renew cluster/alpha
-  asymbft identity client cluster/alpha --out app")]
+  asymbft identity client cluster/alpha --name app --out app")]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Command,
@@ -48,7 +48,7 @@ enum Command {
         #[arg(long)]
         keep: bool,
     },
-    /// Replace a member's key and certificate, which its service picks up when it restarts
+    /// Replace a member's key and certificate, which its running service picks up
     Renew {
         /// The member's folder
         folder: PathBuf,
@@ -60,6 +60,9 @@ enum Command {
         /// The two files' path, without its ending
         #[arg(long, value_name = "STEM")]
         out: PathBuf,
+        /// The name by which the node's [permissions] know the client
+        #[arg(long, default_value = "client", value_parser = client_name)]
+        name: String,
     },
 }
 
@@ -81,13 +84,13 @@ pub(crate) fn run(Args { command, days }: Args, output: Output) -> Result<Answer
         }
         Command::Renew { folder } => {
             renew(&folder, days)?;
-            (folder.join("tls.crt"), "Restart the service to use it.")
+            (folder.join("tls.crt"), "A service that runs on these files uses it within seconds.")
         }
-        Command::Client { folder, out } => {
+        Command::Client { folder, out, name } => {
             ["crt", "key"]
                 .iter()
                 .try_for_each(|ending| require_absent(&out.with_added_extension(ending)))?;
-            let issued = authority(&folder)?.issue("client", Vec::new(), days);
+            let issued = authority(&folder)?.issue(&name, Vec::new(), days);
             write_credentials(&out, &issued.with_context(|| folder.display().to_string())?)?;
             (
                 out.with_added_extension("crt"),
@@ -100,6 +103,16 @@ pub(crate) fn run(Args { command, days }: Args, output: Output) -> Result<Answer
         format_args!("Wrote {}. {next}", shell_word(&written)),
     )?;
     Ok(Answer::Yes)
+}
+
+/// X.509 allows a common name 64 characters.
+fn client_name(name: &str) -> Result<String> {
+    let name = name.trim();
+    ensure!(
+        (1..=64).contains(&name.chars().count()) && !name.contains(char::is_control),
+        "a client's name has 1 to 64 printable characters"
+    );
+    Ok(name.to_owned())
 }
 
 fn authority(folder: &Path) -> Result<Credentials> {

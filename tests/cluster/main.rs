@@ -9,17 +9,21 @@ mod support;
 #[allow(dead_code, reason = "its main function")]
 mod kv;
 
+mod collectors;
 mod commands;
 mod files;
+mod http;
 mod identity;
 mod input;
 mod log;
 mod memory;
 mod pending;
+mod permissions;
 mod ports;
 mod proofs;
 mod protocols;
 mod readers;
+mod renewal;
 mod storage;
 mod trouble;
 mod votes;

@@ -160,7 +160,7 @@ async fn a_member_that_dials_lets_tiny_frames_wait() {
     let identity =
         Identity::load(&bed.path("node-1/tls.crt"), &bed.path("node-1/tls.key")).unwrap();
     let members = Members::new(&caller.cluster).unwrap();
-    let gate = Gate::for_members(&identity, members, Refusals::default()).unwrap();
+    let gate = Gate::for_members(identity.into(), members, Refusals::default());
     let delivered = answer_in_tiny_frames(gate, socket, &[]);
     let link = caller.link("node-1").await.unwrap();
     _ = finish("all is delivered", delivered).await;

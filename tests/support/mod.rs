@@ -2,8 +2,10 @@
 
 #![allow(dead_code, reason = "each suite uses a part")]
 
+pub(crate) mod http;
 pub(crate) mod member;
 pub(crate) mod traffic;
+pub(crate) mod way;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use asymbft_trust::NodeId;
 use rustls::client::danger::HandshakeSignatureValid;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::NoServerSessionStorage;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
-use rustls::sign::SigningKey;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{CertificateError, DigitallySignedStruct, ServerConfig, SignatureScheme};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
@@ -21,6 +21,8 @@ use crate::cluster::{Cluster, DEALER, Member};
 use crate::files::read_text;
 use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use crate::pem::{certificates, expiries, in_pem, private_key, provider, tidy};
+use crate::refusals::Refusals;
+use crate::reload::Reloading;
 
 /// The calls' own windows bound what waits on a dialled connection, so this one never fills. It
 /// is large because h2 ends a connection whose unread frames cost more than half of it, at up to
@@ -37,10 +39,9 @@ const STATEMENT_SCHEMES: [SignatureScheme; 4] = [
 
 /// A service's own certificate and key.
 pub struct Identity {
-    chain: Vec<CertificateDer<'static>>,
-    key: PrivateKeyDer<'static>,
-    signer: Arc<dyn SigningKey>,
+    key: Arc<CertifiedKey>,
     pem: tonic::transport::Identity,
+    accepted_until: i64,
 }
 
 impl Identity {
@@ -48,13 +49,35 @@ impl Identity {
     pub fn load(certificate: &Path, key: &Path) -> Result<Self> {
         let (chain_pem, key_pem) = (tidy(&read_text(certificate)?), tidy(&read_text(key)?));
         let chain = certificates(&chain_pem).with_context(|| certificate.display().to_string())?;
-        let (secret, signer) = private_key(&key_pem).with_context(|| key.display().to_string())?;
-        let pem = tonic::transport::Identity::from_pem(chain_pem, key_pem);
-        let identity = Self { chain, key: secret, signer, pem };
-        identity.server(WebPkiClientVerifier::no_client_auth()).with_context(|| {
+        let (_, signer) = private_key(&key_pem).with_context(|| key.display().to_string())?;
+        let pair = CertifiedKey::new(chain, signer);
+        pair.keys_match().with_context(|| {
             format!("{} is not the key of {}", key.display(), certificate.display())
         })?;
-        Ok(identity)
+        Ok(Self {
+            accepted_until: expiries(&pair.cert).min().unwrap_or(0),
+            key: Arc::new(pair),
+            pem: tonic::transport::Identity::from_pem(chain_pem, key_pem),
+        })
+    }
+
+    /// The identity of the member `name`, which follows its files as long as they pass the
+    /// [`check`](Self::check).
+    pub fn follow(
+        certificate: &Path,
+        key: &Path,
+        name: &str,
+        member: &Member,
+        refusals: &Refusals,
+    ) -> Result<Reloading<Self>> {
+        let (paths, name, member) =
+            ([certificate, key].map(Path::to_owned), name.to_owned(), member.clone());
+        Reloading::follow(&[certificate, key], refusals, move || {
+            let identity = Self::load(&paths[0], &paths[1])?;
+            let accepted_until =
+                identity.check(&name, &member).with_context(|| paths[0].display().to_string())?;
+            Ok(Self { accepted_until, ..identity })
+        })
     }
 
     /// Checks that the others will accept this as `name`, and returns when it stops being so.
@@ -63,9 +86,9 @@ impl Identity {
         // The dealer calls nobody.
         let calls = name != DEALER;
         self.check_uses(calls)?;
-        let mut verdict = authority.vouches_for_server(name, &self.chain);
+        let mut verdict = authority.vouches_for_server(name, &self.key.cert);
         if calls {
-            verdict = verdict.and(authority.vouches_for_caller(name, &self.chain));
+            verdict = verdict.and(authority.vouches_for_caller(name, &self.key.cert));
         }
         verdict.with_context(|| {
             format!(
@@ -82,7 +105,8 @@ impl Identity {
     }
 
     fn check_uses(&self, calls: bool) -> Result<()> {
-        let leaf = self.chain.first().and_then(|der| x509_parser::parse_x509_certificate(der).ok());
+        let leaf =
+            self.key.cert.first().and_then(|der| x509_parser::parse_x509_certificate(der).ok());
         if let Some(uses) = leaf.as_ref().and_then(|(_, leaf)| leaf.extended_key_usage().ok()?) {
             let needs = [
                 ("serverAuth", uses.value.server_auth),
@@ -100,17 +124,22 @@ impl Identity {
 
     /// When the first certificate of the chain expires, in Unix seconds.
     pub fn expiry(&self) -> i64 {
-        expiries(&self.chain).min().unwrap_or(0)
+        expiries(&self.key.cert).min().unwrap_or(0)
+    }
+
+    /// The same, or when its authority expires if that is known and sooner.
+    pub fn accepted_until(&self) -> i64 {
+        self.accepted_until
     }
 
     /// The chain in PEM, and nothing else that its file may hold, such as the key.
     pub fn certificates(&self) -> String {
-        self.chain.iter().map(in_pem).collect()
+        self.key.cert.iter().map(in_pem).collect()
     }
 
     /// Signs a statement and its time.
     pub fn sign(&self, text: &str) -> Result<Vec<u8>> {
-        let signer = self.signer.choose_scheme(&STATEMENT_SCHEMES);
+        let signer = self.key.key.choose_scheme(&STATEMENT_SCHEMES);
         Ok(signer.context("the key is of a kind that cannot sign")?.sign(text.as_bytes())?)
     }
 
@@ -119,10 +148,18 @@ impl Identity {
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_client_cert_verifier(verifier)
-            .with_single_cert(self.chain.clone(), self.key.clone_key())?;
+            .with_cert_resolver(self.resolver());
         config.alpn_protocols = vec![b"h2".to_vec()];
         config.session_storage = Arc::new(NoServerSessionStorage {});
         Ok(config)
+    }
+
+    pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {
+        Arc::new(self.key.clone().into())
+    }
+
+    pub(crate) fn pem(&self) -> tonic::transport::Identity {
+        self.pem.clone()
     }
 
     /// The way to the member `name`. Each connect resolves the address again.
@@ -130,7 +167,7 @@ impl Identity {
         let tls = ClientTlsConfig::new()
             .ca_certificate(Certificate::from_pem(tidy(&member.authority)))
             .domain_name(name)
-            .identity(self.pem.clone())
+            .identity(self.pem())
             .timeout(KEEPALIVE_TIMEOUT);
         Ok(Endpoint::from_shared(format!("https://{}", member.address.trim()))?
             .tls_config(tls)?

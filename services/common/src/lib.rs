@@ -10,6 +10,7 @@
 mod authority;
 #[doc(hidden)]
 pub mod cluster;
+mod collector;
 #[doc(hidden)]
 pub mod descriptors;
 #[doc(hidden)]
@@ -27,6 +28,8 @@ mod pem;
 #[doc(hidden)]
 pub mod pki;
 mod refusals;
+#[doc(hidden)]
+pub mod reload;
 mod seats;
 #[doc(hidden)]
 pub mod settings;

@@ -4,11 +4,13 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use asymbft_trust::{MAX_NODES, NodeId};
-use rustls::CertificateError;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use rustls::{CertificateError, ServerConfig};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
@@ -22,9 +24,14 @@ use tonic::{Request, Status};
 use crate::descriptors::Shares;
 use crate::identity::{Authority, Identity, Members};
 pub use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use crate::pem::holder;
 use crate::refusals::{Refusal, Refusals};
+use crate::reload::Reloading;
 use crate::seats::{Seat, Seats};
 use crate::settings::Listen;
+
+/// After this, the system probes a connection.
+const TCP_SILENCE: Duration = Duration::from_secs(60);
 
 /// Listens on the address of the setting `key`.
 pub async fn bind(key: &str, Listen(address): Listen) -> Result<TcpListener> {
@@ -57,12 +64,15 @@ pub struct Caller(Option<NodeId>);
 /// Who may connect to a port.
 pub struct Gate {
     /// Without it, anyone may.
-    acceptor: Option<TlsAcceptor>,
+    tls: Option<Tls>,
     members: Option<MemberSeats>,
     /// How many connections the port holds, beside those of members.
     capacity: usize,
     refusals: Refusals,
 }
+
+/// Gives each connection the certificates of its time.
+type Tls = Box<dyn Fn() -> Result<ServerConfig> + Send + Sync>;
 
 /// Each member has seats of its own, which no outsider can take.
 struct MemberSeats {
@@ -73,34 +83,43 @@ struct MemberSeats {
 
 impl Gate {
     /// Lets in the cluster's nodes.
-    pub fn for_members(identity: &Identity, members: Members, refusals: Refusals) -> Result<Self> {
+    pub fn for_members(
+        identity: Reloading<Identity>,
+        members: Members,
+        refusals: Refusals,
+    ) -> Self {
         let (shares, nodes, members) = (Shares::of_process(), members.count(), Arc::new(members));
         if !shares.suffices(nodes) {
             tracing::warn!(
                 "the limit on open files is too low for this cluster; raise `ulimit -n` to 1024"
             );
         }
-        let acceptor = Some(Arc::new(identity.server(members.clone())?).into());
+        let verifier = members.clone();
+        let tls: Tls = Box::new(move || identity.current().server(verifier.clone()));
         let each = shares.per_member(nodes);
         let seats = (0..nodes).map(|_| Semaphore::new(each).into()).collect();
         let members = Some(MemberSeats { members, seats, each });
-        Ok(Self { acceptor, members, capacity: shares.handshakes(), refusals })
+        Self { tls: Some(tls), members, capacity: shares.handshakes(), refusals }
     }
 
     /// Lets in whoever has a certificate from `authority`.
     pub fn for_clients(
-        identity: &Identity,
-        authority: &Authority,
+        identity: Reloading<Identity>,
+        authority: Reloading<Authority>,
         refusals: Refusals,
-    ) -> Result<Self> {
-        let acceptor = Some(Arc::new(identity.server(authority.verifier())?).into());
-        Ok(Self { acceptor, ..Self::for_anyone(refusals) })
+    ) -> Self {
+        let tls: Tls = Box::new(move || {
+            let mut config = identity.current().server(authority.current().verifier())?;
+            config.alpn_protocols.push(b"http/1.1".to_vec());
+            Ok(config)
+        });
+        Self { tls: Some(tls), ..Self::for_anyone(refusals) }
     }
 
     /// Lets in clients without TLS.
     pub fn for_anyone(refusals: Refusals) -> Self {
         let capacity = Shares::of_process().clients(MAX_NODES);
-        Self { acceptor: None, members: None, capacity, refusals }
+        Self { tls: None, members: None, capacity, refusals }
     }
 
     /// Gives clients the descriptors that a cluster of only so many nodes leaves over.
@@ -130,16 +149,23 @@ impl Gate {
     }
 
     async fn admit(&self, socket: TcpStream, seat: Seat) -> Option<Connection> {
-        let Some(acceptor) = &self.acceptor else {
-            return Some(Connection::of_client(socket, seat));
+        // HTTP/1.1 has no pings, so this is what ends a stream whose reader has vanished.
+        _ = SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(TCP_SILENCE));
+        let Some(tls) = &self.tls else {
+            return Some(Connection::of_client(socket, seat, None));
         };
+        let acceptor = TlsAcceptor::from(Arc::new(tls().ok()?));
         let handshake = tokio::select! {
             handshake = timeout(KEEPALIVE_TIMEOUT, acceptor.accept(socket)) => handshake.ok()?,
             () = seat.evicted() => return None,
         };
         let address = seat.address();
         let outcome = match (handshake, &self.members) {
-            (Ok(stream), None) => Ok(Connection::of_client(stream, seat)),
+            (Ok(stream), None) => {
+                let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+                let name = chain.first().and_then(holder).map(Arc::from);
+                Ok(Connection::of_client(stream, seat, name))
+            }
             (Ok(stream), Some(members)) => self.seat_member(stream, members),
             // An error that is not TLS's is someone hanging up, such as a port probe.
             (Err(error), _) => Err(self.explain(error.get_ref()?.downcast_ref()?)),
@@ -159,7 +185,14 @@ impl Gate {
             Refusal::new("too_many_connections", why)
         })?;
         let (stream, caller) = (Box::new(stream), Caller(Some(node)));
-        Ok(Connection { stream, caller, seat: None, _member_seat: Some(seat) })
+        Ok(Connection {
+            stream,
+            peeked: Vec::new(),
+            caller,
+            client_name: None,
+            seat: None,
+            _member_seat: Some(seat),
+        })
     }
 
     fn explain(&self, error: &rustls::Error) -> Refusal {
@@ -193,16 +226,35 @@ impl<S: AsyncRead + AsyncWrite + Send + Unpin> Socket for S {}
 /// A connection that has passed a gate.
 pub struct Connection {
     stream: Box<dyn Socket>,
+    /// Read from the stream already, and not yet from the connection.
+    peeked: Vec<u8>,
     pub(crate) caller: Caller,
+    /// The name in a client's certificate.
+    pub(crate) client_name: Option<Arc<str>>,
     /// A client's, which it keeps only while it has calls or nobody else needs it.
     pub(crate) seat: Option<Arc<Seat>>,
     _member_seat: Option<OwnedSemaphorePermit>,
 }
 
 impl Connection {
-    fn of_client(stream: impl Socket + 'static, seat: Seat) -> Self {
+    fn of_client(stream: impl Socket + 'static, seat: Seat, client_name: Option<Arc<str>>) -> Self {
         let (stream, seat) = (Box::new(stream), Some(seat.into()));
-        Self { stream, caller: Caller(None), seat, _member_seat: None }
+        Self {
+            stream,
+            peeked: Vec::new(),
+            caller: Caller(None),
+            client_name,
+            seat,
+            _member_seat: None,
+        }
+    }
+
+    /// The first two bytes, which are still to be read afterwards.
+    pub(crate) async fn peek(&mut self) -> io::Result<[u8; 2]> {
+        let mut start = [0; 2];
+        self.stream.read_exact(&mut start).await?;
+        self.peeked = start.to_vec();
+        Ok(start)
     }
 }
 
@@ -220,7 +272,12 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buf)
+        if self.peeked.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(cx, buf);
+        }
+        let count = self.peeked.len().min(buf.remaining());
+        buf.put_slice(self.peeked.drain(..count).as_slice());
+        Poll::Ready(Ok(()))
     }
 }
 

@@ -27,26 +27,31 @@ const REQUESTS_PER_CONNECTION: u32 = 8;
 pub struct Monitor {
     registry: Registry,
     directions: String,
+    /// Brings the gauges up to date that nothing else sets.
+    refresh: Arc<dyn Fn() + Send + Sync>,
     /// Where to report whoever is turned away.
     pub refusals: Refusals,
 }
 
 impl Monitor {
-    /// The metrics of a service whose certificate expires at this Unix time.
-    pub fn new(certificate_expiry: i64) -> Self {
-        let refusals = Refusals::default();
+    /// The metrics of a service. `certificate_expiry` gives a Unix time.
+    pub fn new(
+        refusals: Refusals,
+        certificate_expiry: impl Fn() -> i64 + Send + Sync + 'static,
+    ) -> Self {
+        let expiry = <Gauge>::default();
+        let shown = expiry.clone();
         let mut monitor = Self {
             registry: Registry::with_prefix("asymbft"),
             directions: "clients call a node's client port (client_listen)".to_owned(),
+            refresh: Arc::new(move || _ = shown.set(certificate_expiry())),
             refusals: refusals.clone(),
         };
         let help = "Log lines that standard error did not take";
         monitor.add("log_lines_dropped", help, stderr::DROPPED.clone());
         monitor.add("refusals", "Connections and requests that were turned away", refusals.counts);
         let help = "When the first of the service's certificates and its authority expires";
-        monitor
-            .add("certificate_expiry_timestamp_seconds", help, <Gauge>::default())
-            .set(certificate_expiry);
+        monitor.add("certificate_expiry_timestamp_seconds", help, expiry);
         monitor
     }
 
@@ -65,7 +70,7 @@ impl Monitor {
     /// returned flag. It must not depend on peers, or a cold start would wait for itself.
     pub fn serve(self, listener: TcpListener) -> Arc<AtomicBool> {
         let (registry, ready) = (Arc::new(self.registry), Arc::new(AtomicBool::new(false)));
-        let is_ready = ready.clone();
+        let (is_ready, refresh) = (ready.clone(), self.refresh);
         let readyz = move || async move {
             match is_ready.load(Ordering::Relaxed) {
                 true => (StatusCode::OK, "ok\n"),
@@ -73,6 +78,7 @@ impl Monitor {
             }
         };
         let metrics = move || async move {
+            refresh();
             let mut text = String::new();
             let content = "application/openmetrics-text; version=1.0.0; charset=utf-8";
             prometheus_client::encoding::text::encode(&mut text, &registry)

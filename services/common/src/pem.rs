@@ -8,6 +8,7 @@ use rustls::crypto::{CryptoProvider, ring};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::SigningKey;
+use x509_parser::extensions::GeneralName;
 
 #[allow(
     deprecated,
@@ -39,6 +40,22 @@ pub(crate) fn in_pem(certificate: &CertificateDer<'_>) -> String {
 pub(crate) fn expiries(chain: &[CertificateDer<'_>]) -> impl Iterator<Item = i64> {
     let parsed = chain.iter().filter_map(|der| x509_parser::parse_x509_certificate(der).ok());
     parsed.map(|(_, certificate)| certificate.validity().not_after.timestamp())
+}
+
+/// A certificate's common name, or without one its first DNS name, in lower case.
+pub(crate) fn holder(certificate: &CertificateDer<'_>) -> Option<String> {
+    let (_, parsed) = x509_parser::parse_x509_certificate(certificate).ok()?;
+    let name = match parsed.subject().iter_common_name().last() {
+        Some(name) => name.as_str().ok()?,
+        None => {
+            let names = &parsed.subject_alternative_name().ok()??.value.general_names;
+            names.iter().find_map(|name| match name {
+                GeneralName::DNSName(name) => Some(*name),
+                _ => None,
+            })?
+        }
+    };
+    Some(name.to_ascii_lowercase())
 }
 
 /// Reads a key in PKCS#1, SEC1 or PKCS#8. No error quotes any of it.

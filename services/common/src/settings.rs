@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::files::{parse_toml, read_text};
 
-/// A flat table of settings. Its default value lists the keys and shows their types.
+/// A table of settings. Its default value lists the keys and shows their types.
 pub trait Settings: Default + Serialize + DeserializeOwned {
     /// The settings that are paths. An empty one is unset.
     fn paths(&mut self) -> Vec<&mut PathBuf>;
@@ -78,7 +78,8 @@ fn parse<S: Settings>(
     }
     builder.build()?.try_deserialize().map_err(|error| {
         let error = error.to_string();
-        let example = defaults.iter().find(|(key, _)| error.contains(&format!("`{key}`")));
+        let mut plain = defaults.iter().filter(|(_, value)| !value.is_table());
+        let example = plain.find(|(key, _)| error.contains(&format!("`{key}`")));
         let fix = example.map(|(key, value)| format!("; write it like {key} = {value}"));
         anyhow!("{error}{}", fix.unwrap_or_default())
     })

@@ -8,25 +8,27 @@ use std::io::IsTerminal;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use asymbft_coin::Digest;
 use asymbft_consensus::InstanceId;
 use opentelemetry::propagation::TextMapPropagator;
 use opentelemetry::trace::{SpanContext, SpanKind, Status, TracerProvider};
 use opentelemetry::{Context, InstrumentationScope, KeyValue, SpanId, TraceFlags, TraceId};
-use opentelemetry_otlp::WithTonicConfig;
+use opentelemetry_otlp::SpanExporter;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::error::OTelSdkResult;
 use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::resource::{EnvResourceDetector, ResourceDetector};
 use opentelemetry_sdk::trace::{
     BatchSpanProcessor, Config, SamplingDecision, SdkTracerProvider, Span, SpanData, SpanProcessor,
 };
 use tonic::codegen::http;
-use tonic::transport::ClientTlsConfig;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::filter::{EnvFilter, filter_fn};
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::{Layer, Registry};
 
+use crate::collector::{exporter, variable};
 use crate::settings::LogFormat;
 use crate::stderr;
 
@@ -62,24 +64,11 @@ struct Export {
 impl Telemetry {
     /// Starts logging, and exports traces if an `OTEL_*` variable names a collector.
     pub fn start(service: &str, format: LogFormat) -> Result<Self> {
-        let equals =
-            |name, text| variable(name).is_some_and(|value| value.eq_ignore_ascii_case(text));
-        let is_off = equals("OTEL_SDK_DISABLED", "true") || equals("OTEL_TRACES_EXPORTER", "none");
-        let endpoint = variable("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")
-            .or_else(|| variable("OTEL_EXPORTER_OTLP_ENDPOINT"))
-            .filter(|_| !is_off);
-        let export = endpoint.map(|endpoint| Export::new(service, &endpoint)).transpose()?;
-
-        let filter = EnvFilter::try_from_default_env()
-            .unwrap_or_else(|_| EnvFilter::new("info,fjall=warn,lsm_tree=warn,opentelemetry=warn"));
-        let lines = tracing_subscriber::fmt::layer().with_writer(|| stderr::Lines);
-        let lines = match format {
-            LogFormat::Text => {
-                lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed()
-            }
-            LogFormat::Json => lines.json().flatten_event(true).boxed(),
-        };
-        let lines = lines.with_filter(filter.add_directive(format!("{RPC_TARGET}=off").parse()?));
+        // Making the exporter may warn, before there is a subscriber for the process.
+        let early = tracing_subscriber::registry().with(lines(format)?);
+        let export = tracing::subscriber::with_default(early, || {
+            anyhow::Ok(exporter()?.map(|exporter| Export::new(service, exporter)))
+        })?;
         let spans = export.as_ref().map(|export| {
             let layer =
                 tracing_opentelemetry::layer().with_tracer(export.provider.tracer("asymbft"));
@@ -89,7 +78,7 @@ impl Telemetry {
                     .with_max_level_hint(tracing::Level::INFO),
             )
         });
-        tracing_subscriber::registry().with(lines).with(spans).try_init()?;
+        tracing_subscriber::registry().with(lines(format)?).with(spans).try_init()?;
         Ok(Self(export.map(Arc::new)))
     }
 
@@ -145,7 +134,7 @@ impl Telemetry {
     }
 
     /// The span of a call to one of `methods`, under the caller's `traceparent` if it sent one.
-    pub fn rpc_span(&self, request: &http::Request<()>, methods: &[&str]) -> tracing::Span {
+    pub fn rpc_span<B>(&self, request: &http::Request<B>, methods: &[&str]) -> tracing::Span {
         let path = request.uri().path().trim_start_matches('/');
         if !self.is_on()
             || !path.rsplit_once('/').is_some_and(|(_, method)| methods.contains(&method))
@@ -180,34 +169,38 @@ impl Telemetry {
     }
 }
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
+fn lines(format: LogFormat) -> Result<impl Layer<Registry> + Send + Sync> {
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| EnvFilter::new("info,fjall=warn,lsm_tree=warn,opentelemetry=warn"));
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| stderr::Lines);
+    let lines = match format {
+        LogFormat::Text => {
+            lines.with_target(false).with_ansi(std::io::stderr().is_terminal()).boxed()
+        }
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    Ok(lines.with_filter(filter.add_directive(format!("{RPC_TARGET}=off").parse()?)))
 }
 
 impl Export {
-    fn new(service: &str, endpoint: &str) -> Result<Self> {
-        let mut exporter = opentelemetry_otlp::SpanExporter::builder().with_tonic();
-        if endpoint.starts_with("https://") {
-            // The exporter's own default trusts no authority at all.
-            exporter = exporter.with_tls_config(ClientTlsConfig::new().with_native_roots());
-        }
-        let exporter = exporter
-            .build()
-            .context("OTEL_EXPORTER_OTLP_ENDPOINT: give the URL of an OTLP/gRPC collector")?;
+    fn new(service: &str, exporter: SpanExporter) -> Self {
         let mut processor = Shared(Arc::new(BatchSpanProcessor::builder(exporter).build()));
-        let mut resource = Resource::builder()
+        let resource = Resource::builder()
             .with_attribute(KeyValue::new("service.instance.id", service.to_owned()));
-        if variable("OTEL_SERVICE_NAME").is_none() {
-            resource = resource.with_service_name(format!("asymbft-{service}"));
-        }
-        let resource = resource.build();
+        let resource = resource.with_service_name(service_name(service)).build();
         processor.set_resource(&resource);
         let provider = SdkTracerProvider::builder()
             .with_resource(resource)
             .with_span_processor(processor.clone())
             .build();
-        Ok(Self { provider, processor, config: Config::default() })
+        Self { provider, processor, config: Config::default() }
     }
+}
+
+fn service_name(service: &str) -> String {
+    let attribute = || EnvResourceDetector::new().detect().get(&"service.name".into());
+    let given = variable("OTEL_SERVICE_NAME").or_else(|| attribute().map(|name| name.to_string()));
+    given.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("asymbft-{service}"))
 }
 
 /// One queue for the spans of `tracing` and for those with chosen ids and times, which no tracer

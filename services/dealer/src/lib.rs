@@ -24,7 +24,7 @@ use asymbft_common::cluster::{Cluster, DEALER};
 use asymbft_common::grpc::{Limits, Server};
 use asymbft_common::identity::{Identity, Members};
 use asymbft_common::listener::{self, Gate};
-use asymbft_common::monitor::Monitor;
+use asymbft_common::monitor::{Monitor, Refusals};
 use asymbft_common::settings::Settings as _;
 use asymbft_common::telemetry::Telemetry;
 use asymbft_proto::v1::dealer_service_server::DealerServiceServer;
@@ -48,17 +48,15 @@ pub async fn run(config: &Path, stop: impl Future<Output = ()>) -> Result<()> {
     let settings = Settings::load(config)?;
     let in_file = || config.display().to_string();
     let cluster = Cluster::load(&settings.cluster)?;
-    let identity = Identity::load(&settings.certificate, &settings.key)?;
-    let expiry = identity
-        .check(DEALER, &cluster.dealer)
-        .with_context(|| settings.certificate.display().to_string())?;
+    let (certificate, key, refusals) = (&settings.certificate, &settings.key, Refusals::default());
+    let identity = Identity::follow(certificate, key, DEALER, &cluster.dealer, &refusals)?;
     let secret = settings.read_secret()?;
     let socket = listener::bind("listen", settings.listen).await.with_context(in_file)?;
     let http = listener::bind("http_listen", settings.http_listen).await.with_context(in_file)?;
 
     let telemetry = Telemetry::start(DEALER, settings.log_format)?;
-    let mut monitor = Monitor::new(expiry);
-    let gate = Gate::for_members(&identity, Members::new(&cluster)?, monitor.refusals.clone())?;
+    let gate = Gate::for_members(identity.clone(), Members::new(&cluster)?, refusals.clone());
+    let mut monitor = Monitor::new(refusals, move || identity.current().accepted_until());
     let digest = hex::encode(cluster.digest.0);
     let service = Service::new(cluster, &secret, &mut monitor, telemetry.clone());
     monitor.serve(http).store(true, Ordering::Relaxed);
@@ -71,6 +69,7 @@ pub async fn run(config: &Path, stop: impl Future<Output = ()>) -> Result<()> {
         limits: Limits { call_timeout: Some(CALL_TIMEOUT), ..limits },
         telemetry: telemetry.clone(),
         traced: &["Predistribute", "Fetch"],
+        clients: None,
     };
     // Nodes retry whatever is cut off, so there is nothing to drain.
     tokio::select! {

@@ -1,10 +1,12 @@
 //! The node's calls to the dealer. They run beside the engine, which never waits for them.
 
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Result;
 use asymbft_coin::ReceiverKey;
 use asymbft_common::cluster::DEALER;
+use asymbft_common::identity::Identity;
 use asymbft_consensus::{InstanceId, Round};
 use asymbft_engine::{Dealt, Event, Refill};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
@@ -15,6 +17,7 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use crate::handle::Handle;
+use crate::node::Node;
 use crate::retry::{Backoff, describe};
 
 /// Rounds per fetch. Each is needed only half as often as the one before.
@@ -57,25 +60,30 @@ impl Orders {
 #[derive(Clone)]
 struct Client {
     handle: Handle,
-    dealer: DealerServiceClient<Channel>,
+    /// The way to the dealer, and the certificate that it shows.
+    line: Arc<Mutex<(Channel, Arc<Identity>)>>,
     caller: Option<Caller>,
 }
 
 /// Serves the engine's orders for as long as it runs.
 pub(crate) fn spawn(handle: &Handle, inbox: Inbox) -> Result<()> {
     let node = &handle.node;
-    let endpoint = node.identity.endpoint(DEALER, &node.cluster.dealer)?.timeout(CALL_TIMEOUT);
     let caller = Caller {
         version: PEER_PROTOCOL_VERSION,
         cluster_digest: node.cluster.digest.0.to_vec(),
         node: node.name(node.me).to_owned(),
     };
-    let dealer = DealerServiceClient::new(endpoint.connect_lazy());
-    let client = Client { handle: handle.clone(), dealer, caller: Some(caller) };
+    let identity = node.certificates.own.current();
+    let line = Arc::new(Mutex::new((connect(node, &identity)?, identity)));
+    let client = Client { handle: handle.clone(), line, caller: Some(caller) };
     tokio::spawn(client.clone().keep_key());
     tokio::spawn(client.clone().fetch(inbox.needs));
     tokio::spawn(client.refill(inbox.refills));
     Ok(())
+}
+
+fn connect(node: &Node, identity: &Identity) -> Result<Channel> {
+    Ok(identity.endpoint(DEALER, &node.cluster.dealer)?.timeout(CALL_TIMEOUT).connect_lazy())
 }
 
 fn rounds(id: &InstanceId, first: Round, count: u32) -> Rounds {
@@ -88,11 +96,24 @@ fn rounds(id: &InstanceId, first: Round, count: u32) -> Rounds {
 }
 
 impl Client {
+    /// A new certificate gets a new connection, and the old one ends with its last call.
+    fn dealer(&self) -> DealerServiceClient<Channel> {
+        let (node, mut line) =
+            (&self.handle.node, self.line.lock().unwrap_or_else(PoisonError::into_inner));
+        let identity = node.certificates.own.current();
+        if !Arc::ptr_eq(&identity, &line.1)
+            && let Ok(channel) = connect(node, &identity)
+        {
+            *line = (channel, identity);
+        }
+        DealerServiceClient::new(line.0.clone())
+    }
+
     /// Asks for the key again and again, which also shows whether the dealer is there.
-    async fn keep_key(mut self) {
+    async fn keep_key(self) {
         let mut backoff = Backoff::default();
         loop {
-            let answer = self.dealer.get_key(GetKeyRequest { caller: self.caller.clone() }).await;
+            let answer = self.dealer().get_key(GetKeyRequest { caller: self.caller.clone() }).await;
             let key = answer.map_err(|status| describe(&status)).and_then(|response| {
                 let key = response.into_inner().key.try_into();
                 key.map(ReceiverKey::new).map_err(|_| "its key has the wrong length".to_owned())
@@ -108,7 +129,7 @@ impl Client {
         }
     }
 
-    async fn fetch(mut self, mut inbox: mpsc::Receiver<(InstanceId, Round)>) {
+    async fn fetch(self, mut inbox: mpsc::Receiver<(InstanceId, Round)>) {
         let hand_bytes = self.handle.node.scheme.hand_bytes(self.handle.node.me);
         let limit = (FETCH_BYTES / (hand_bytes * FETCH_ROUNDS as usize)).clamp(1, FETCH_INSTANCES);
         let mut needs = Vec::new();
@@ -117,7 +138,7 @@ impl Client {
             let request = FetchRequest { caller: self.caller.clone(), wanted };
             let mut backoff = Backoff::default();
             let deals = loop {
-                match self.dealer.fetch(request.clone()).await {
+                match self.dealer().fetch(request.clone()).await {
                     Ok(response) => break response.into_inner().deals,
                     Err(_) => backoff.wait().await,
                 }
@@ -131,7 +152,7 @@ impl Client {
         }
     }
 
-    async fn refill(mut self, mut inbox: mpsc::UnboundedReceiver<Vec<Refill>>) {
+    async fn refill(self, mut inbox: mpsc::UnboundedReceiver<Vec<Refill>>) {
         while let Some(refills) = inbox.recv().await {
             let mut deals = Vec::new();
             for refill in refills {
@@ -142,7 +163,7 @@ impl Client {
         }
     }
 
-    async fn predistribute(&mut self, refill: Refill, deals: &mut Vec<Dealt>) -> Option<()> {
+    async fn predistribute(&self, refill: Refill, deals: &mut Vec<Dealt>) -> Option<()> {
         let (node, Refill { start, sequences, first, rounds: count }) = (&self.handle.node, refill);
         let size = count as usize * node.scheme.hand_bytes(node.me);
         let request = PredistributeRequest {
@@ -150,7 +171,7 @@ impl Client {
             start: Some(rounds(&start, first, count)),
             sequences,
         };
-        let mut stream = self.dealer.predistribute(request).await.ok()?.into_inner();
+        let mut stream = self.dealer().predistribute(request).await.ok()?.into_inner();
         for sequence in (start.sequence..=u64::MAX).take(sequences as usize) {
             let hands = Some(stream.message().await.ok()??.deal?.hands)
                 .filter(|hands| hands.len() == size)?;

@@ -12,6 +12,7 @@
 
 mod api;
 mod callers;
+mod certificates;
 mod dealer;
 mod disk;
 mod driver;
@@ -20,6 +21,7 @@ mod link;
 mod metrics;
 mod node;
 mod observer;
+mod permissions;
 mod ports;
 mod proofs;
 mod queue;
@@ -34,8 +36,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use asymbft_coin::Scheme;
 use asymbft_common::cluster::Cluster;
-use asymbft_common::identity::Identity;
-use asymbft_common::monitor::Monitor;
+use asymbft_common::monitor::{Monitor, Refusals};
 use asymbft_common::settings::Settings as _;
 use asymbft_common::telemetry::Telemetry;
 use asymbft_engine::DiskError;
@@ -44,6 +45,7 @@ pub use asymbft_engine::wire;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
+use crate::certificates::Certificates;
 use crate::driver::Driver;
 use crate::handle::Input;
 use crate::metrics::Metrics;
@@ -69,18 +71,11 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     let cluster = Cluster::load(&settings.cluster)?;
     let me = cluster.trust.node(&settings.name).context("name").with_context(in_file)?;
     let name = cluster.trust.name(me).to_owned();
-    let identity = Identity::load(&settings.certificate, &settings.key)?;
-    let expiry = identity
-        .check(&name, cluster.member(me))
-        .with_context(|| settings.certificate.display().to_string())?;
-    let own_files = !settings.client_port_key.as_os_str().is_empty();
-    let towards_clients = own_files
-        .then(|| Identity::load(&settings.client_port_certificate, &settings.client_port_key))
-        .transpose()?;
-    let certificate_expiry =
-        towards_clients.as_ref().map_or(expiry, |identity| identity.expiry().min(expiry));
+    let refusals = Refusals::default();
+    let certificates = Certificates::load(&settings, &name, cluster.member(me), &refusals)?;
 
-    let mut monitor = Monitor::new(certificate_expiry);
+    let shown = certificates.clone();
+    let mut monitor = Monitor::new(refusals, move || shown.expiry());
     let node = Arc::new(Node {
         me,
         scheme: Scheme::new(&cluster.trust),
@@ -89,8 +84,7 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
         stop: CancellationToken::new(),
         cluster,
         settings,
-        identity,
-        certificate_expiry,
+        certificates,
     });
     let (orders, inbox) = dealer::channel();
     let opening = node.clone();
@@ -101,7 +95,7 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
         .flatten()
         .with_context(|| node.data_dir())?;
 
-    let ports = Ports::open(&handle, monitor, towards_clients).await.with_context(in_file)?;
+    let ports = Ports::open(&handle, monitor).await.with_context(in_file)?;
     dealer::spawn(&handle, inbox)?;
     let mut engine = spawn_blocking(move || engine.run());
     ports.set_ready(true);

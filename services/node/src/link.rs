@@ -21,7 +21,6 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Endpoint;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use crate::handle::{Handle, Input, serial};
@@ -60,23 +59,20 @@ impl Links {
         let inboxes = nodes.iter().map(|_| Semaphore::new(INBOX_BYTES).into()).collect();
         let links = Self { handle: handle.clone(), inboxes };
         for peer in nodes.iter().filter(|&peer| peer > node.me) {
-            let endpoint = node.identity.endpoint(node.name(peer), node.cluster.member(peer))?;
-            let endpoint = endpoint.initial_stream_window_size(WINDOW_BYTES);
+            // An address that cannot be used is an error at the start.
+            node.endpoint(peer)?;
             tokio::spawn(
-                node.stop
-                    .clone()
-                    .run_until_cancelled_owned(links.clone().keep_dialling(peer, endpoint)),
+                node.stop.clone().run_until_cancelled_owned(links.clone().keep_dialling(peer)),
             );
         }
         Ok(PeerServiceServer::new(links).max_decoding_message_size(MAX_FRAME_BYTES))
     }
 
-    async fn keep_dialling(self, peer: NodeId, endpoint: Endpoint) {
+    async fn keep_dialling(self, peer: NodeId) {
         let mut backoff = Backoff::default();
         loop {
             let (started, link) = (Instant::now(), LinkId(serial()));
-            let why =
-                self.dial(peer, link, &endpoint).await.unwrap_or_else(|error| describe(&*error));
+            let why = self.dial(peer, link).await.unwrap_or_else(|error| describe(&*error));
             if why.starts_with("invalid peer certificate") {
                 let refusal = Refusal::new("bad_server_certificate", why.clone());
                 self.handle.node.metrics.refusals.report(self.handle.node.name(peer), &refusal);
@@ -89,10 +85,10 @@ impl Links {
         }
     }
 
-    async fn dial(&self, peer: NodeId, link: LinkId, endpoint: &Endpoint) -> Result<String> {
+    async fn dial(&self, peer: NodeId, link: LinkId) -> Result<String> {
         let ended = CancellationToken::new();
-        let (endpoint, _guard) =
-            (endpoint.clone().executor(Until(ended.clone())), ended.drop_guard());
+        let endpoint = self.handle.node.endpoint(peer)?.initial_stream_window_size(WINDOW_BYTES);
+        let (endpoint, _guard) = (endpoint.executor(Until(ended.clone())), ended.drop_guard());
         let mut client = PeerServiceClient::new(endpoint.connect().await?)
             .max_decoding_message_size(MAX_FRAME_BYTES);
         let (outbound, frames) = self.outbound();

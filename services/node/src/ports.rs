@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use asymbft_common::accepting_compression;
-use asymbft_common::files::read_text;
-use asymbft_common::grpc::{Limits, Server};
-use asymbft_common::identity::{Authority, Identity, Members};
+use asymbft_common::grpc::{ForClients, Limits, Server};
+use asymbft_common::identity::Members;
 use asymbft_common::listener::{self, Gate};
 use asymbft_common::monitor::Monitor;
 use tokio::net::TcpListener;
@@ -40,14 +39,10 @@ pub(crate) struct Ports {
 }
 
 impl Ports {
-    /// Listens on all three. `towards_clients` is the client port's own identity, if it has one.
-    pub(crate) async fn open(
-        handle: &Handle,
-        mut monitor: Monitor,
-        towards_clients: Option<Identity>,
-    ) -> Result<Self> {
+    /// Listens on all three.
+    pub(crate) async fn open(handle: &Handle, mut monitor: Monitor) -> Result<Self> {
         let settings = &handle.node.settings;
-        let client_gate = client_gate(&handle.node, towards_clients.as_ref())?;
+        let client_gate = handle.node.certificates.client_gate(settings, &monitor.refusals)?;
         let peer_socket = listener::bind("peer_listen", settings.peer_listen).await?;
         let client_socket = listener::bind("client_listen", settings.client_listen).await?;
         monitor.direct_clients_to(settings.client_listen.0.port());
@@ -71,41 +66,37 @@ impl Ports {
     }
 }
 
-fn client_gate(node: &Node, identity: Option<&Identity>) -> Result<Gate> {
-    let (path, refusals) = (&node.settings.client_authority, node.metrics.refusals.clone());
-    if !node.settings.authenticates_clients() {
-        return Ok(Gate::for_anyone(refusals));
-    }
-    identity.map_or(Ok(()), Identity::check_as_server).context("client_port_certificate")?;
-    let authority =
-        Authority::parse(&read_text(path)?).with_context(|| path.display().to_string())?;
-    Gate::for_clients(identity.unwrap_or(&node.identity), &authority, refusals)
-}
-
 fn serve_peers(handle: &Handle, notary: &Arc<Notary>, socket: TcpListener) -> Result<()> {
     let node = &handle.node;
     let gate = Gate::for_members(
-        &node.identity,
+        node.certificates.own.clone(),
         Members::new(&node.cluster)?,
         node.metrics.refusals.clone(),
-    )?;
+    );
     let server = Server {
         routes: Routes::new(accepting_compression!(Links::start(handle)?))
             .add_service(accepting_compression!(Signing::service(notary))),
         limits: Limits::for_members(1, WINDOW_BYTES),
         telemetry: node.telemetry.clone(),
         traced: &[],
+        clients: None,
     };
     tokio::spawn(server.serve(gate.incoming(socket), node.stop.clone()));
     Ok(())
 }
 
-fn serve_clients(node: &Node, routes: Routes, socket: TcpListener, gate: Gate) -> JoinHandle<()> {
+fn serve_clients(
+    node: &Node,
+    (routes, clients): (Routes, ForClients),
+    socket: TcpListener,
+    gate: Gate,
+) -> JoinHandle<()> {
     let server = Server {
         routes,
         limits: CLIENT_LIMITS,
         telemetry: node.telemetry.clone(),
         traced: &["Propose", "ProposeStream", "Submit", "SubmitStream"],
+        clients: Some(clients),
     };
     let incoming = gate.beside_nodes(node.cluster.trust.nodes().len()).incoming(socket);
     tokio::spawn(server.serve(incoming, node.stop.clone()))

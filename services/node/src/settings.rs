@@ -8,6 +8,8 @@ use asymbft_common::settings::{Listen, LogFormat};
 use asymbft_consensus::Topic;
 use serde::{Deserialize, Serialize};
 
+pub use crate::permissions::Permissions;
+
 const MAX_LISTED_TOPICS: usize = 64;
 
 /// A node's settings; `docs/settings.md` explains each.
@@ -27,6 +29,7 @@ pub struct Settings {
     pub client_port_certificate: PathBuf,
     pub client_port_key: PathBuf,
     pub insecure_clients: bool,
+    pub permissions: Permissions,
     pub topics: Vec<String>,
     pub log_retention_entries: u64,
     pub disk_quota_mib: NonZeroU64,
@@ -55,6 +58,7 @@ impl Default for Settings {
             client_port_certificate: PathBuf::new(),
             client_port_key: PathBuf::new(),
             insecure_clients: false,
+            permissions: Permissions::default(),
             topics: vec!["default".to_owned(), "votes".to_owned()],
             log_retention_entries: 0,
             disk_quota_mib: limit(65_536).into(),
@@ -107,6 +111,10 @@ impl Settings {
         ensure!(
             given == 0 || (given == 2 && self.authenticates_clients()),
             "client_port_certificate and client_port_key need each other and client_authority; set all three"
+        );
+        ensure!(
+            self.permissions.0.is_none() || self.authenticates_clients(),
+            "permissions: they go by the names in clients' certificates; set client_authority"
         );
         self.predistributed_topics().map(drop)
     }

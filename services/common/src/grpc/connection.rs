@@ -1,8 +1,7 @@
 //! One HTTP/2 connection, from its preface to its end.
 
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -11,24 +10,19 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use h2::server::{Builder, SendResponse};
 use h2::{Ping, PingPong, Reason, RecvStream};
-use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
-use tokio_util::sync::CancellationToken;
+use tonic::body::Body;
 use tonic::codegen::http::Request;
-use tonic::service::Routes;
-use tower::ServiceExt;
-use tracing::Instrument;
 
 use super::call;
 use super::inbound::{self, Packer};
+use super::port::{Party, Port};
 use super::sips::{Meter, SIP_BYTES, Sips};
 use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
-use crate::listener::{Caller, Connection};
-use crate::seats::Seat;
-use crate::telemetry::Telemetry;
+use crate::listener::Connection;
 
 /// A call with more metadata fails alone. Four times as much ends the connection.
-const MAX_HEADER_BYTES: u32 = 16 << 10;
+pub(super) const MAX_HEADER_BYTES: u32 = 16 << 10;
 /// The size of the frame that cancels a call.
 const RESET_FRAME_BYTES: usize = 13;
 
@@ -81,78 +75,29 @@ impl Limits {
     }
 }
 
-/// Every request has this among its extensions. It ends the request's connection, which is the only
-/// way to be rid of a stream that the caller does not read.
-#[derive(Clone, Debug, Default)]
-pub struct HangUp(CancellationToken);
-
-impl HangUp {
-    /// Ends the connection, with all its calls.
-    pub fn now(&self) {
-        self.0.cancel();
-    }
-}
-
-/// Every request has this among its extensions too. It bounds the costly calls of one connection,
-/// so that they leave room for those of others.
-#[derive(Clone, Debug)]
-pub struct Turns(pub Arc<Semaphore>);
-
-impl Turns {
-    /// How many a connection has.
-    pub const COUNT: usize = 256;
-}
-
-impl Default for Turns {
-    fn default() -> Self {
-        Self(Semaphore::new(Self::COUNT).into())
-    }
-}
-
-/// What the connections of a port share.
-pub(super) struct Port {
-    pub(super) routes: Routes,
-    pub(super) limits: Limits,
-    pub(super) telemetry: Telemetry,
-    pub(super) traced: &'static [&'static str],
-    pub(super) stop: CancellationToken,
-}
-
 struct Session<'a> {
     port: &'a Port,
+    party: &'a Party,
     http2: Http2,
     meter: &'a Meter,
-    caller: Caller,
-    hang_up: &'a HangUp,
-    turns: Turns,
-    seat: Option<&'a Arc<Seat>>,
     packers: FuturesUnordered<Packer>,
 }
 
 impl Port {
-    pub(super) async fn serve(self: Arc<Self>, connection: Connection) {
-        let (caller, seat) = (connection.caller, connection.seat.clone());
-        let mut evicted = pin!(async {
-            match &seat {
-                Some(seat) => seat.evicted().await,
-                None => pending().await,
-            }
-        });
+    pub(super) async fn serve_http2(&self, party: &Party, connection: Connection) {
+        let mut dismissed = pin!(party.dismissed());
         let (socket, meter) = Sips::new(connection);
         let preface = timeout(self.limits.ping_timeout, self.limits.builder().handshake(socket));
         let greeted = tokio::select! {
             greeted = preface => greeted,
-            () = &mut evicted => return,
+            () = &mut dismissed => return,
             () = self.stop.cancelled() => return,
         };
         let Ok(Ok(mut http2)): Result<Result<Http2, _>, _> = greeted else { return };
         let Some(pings) = http2.ping_pong() else { return };
 
-        let (packers, seat) = (FuturesUnordered::new(), seat.as_ref());
-        let (hang_up, turns) = (&HangUp::default(), Turns::default());
-        let mut session =
-            Session { port: &self, http2, meter: &meter, caller, hang_up, turns, seat, packers };
-        let mut hung_up = pin!(hang_up.0.cancelled());
+        let packers = FuturesUnordered::new();
+        let mut session = Session { port: self, party, http2, meter: &meter, packers };
         let mut dead = pin!(self.until_dead(pings, &meter));
         let mut stop = pin!(self.stop.cancelled().fuse());
         loop {
@@ -160,8 +105,7 @@ impl Port {
                 biased;
                 () = poll_fn(|cx| session.poll(cx)) => return,
                 () = &mut dead => break,
-                () = &mut hung_up => break,
-                () = &mut evicted => break,
+                () = &mut dismissed => break,
                 () = &mut stop => session.http2.graceful_shutdown(),
             }
         }
@@ -204,24 +148,14 @@ impl Session<'_> {
         progress
     }
 
-    fn start(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
-        let open_call = match self.seat.map(Seat::open_call).transpose() {
-            Ok(open_call) => open_call,
-            Err(status) => return drop(respond.send_response(status.into_http(), true)),
-        };
+    fn start(&mut self, request: Request<RecvStream>, respond: SendResponse<Bytes>) {
         let (head, frames) = request.into_parts();
-        let mut request = Request::from_parts(head, ());
-        request.extensions_mut().insert(self.caller);
-        request.extensions_mut().insert(self.hang_up.clone());
-        request.extensions_mut().insert(self.turns.clone());
-        let span = self.port.telemetry.rpc_span(&request, self.port.traced);
-        let patience = call::patience(request.headers())
-            .into_iter()
-            .chain(self.port.limits.call_timeout)
-            .min();
         let (packer, body) = inbound::split(frames);
         self.packers.push(packer);
-        let response = self.port.routes.clone().oneshot(request.map(|()| body)).instrument(span);
+        let request = Request::from_parts(head, Body::new(body));
+        let asked = call::patience(request.headers()).filter(|_| self.port.is_grpc(&request));
+        let patience = asked.into_iter().chain(self.port.limits.call_timeout).min();
+        let (response, open_call) = self.port.start(self.party, request);
         tokio::spawn(async move {
             // An error here is the caller's hanging up.
             _ = call::answer(response, patience, respond).await;

@@ -5,10 +5,15 @@
 //! full. The cure is to take frames from h2 at once, pack them, and open the window only as the
 //! service reads. hyper ties the two together, so this module drives h2 itself, in place of tonic's
 //! server. Routing and the gRPC encoding remain tonic's.
+//!
+//! A port for clients also takes JSON, over HTTP/2 or HTTP/1.1.
 
 mod call;
 mod connection;
+mod http1;
 mod inbound;
+mod json;
+mod port;
 mod sips;
 
 use std::io;
@@ -16,11 +21,14 @@ use std::sync::Arc;
 
 use futures_util::{Stream, StreamExt};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use self::connection::Port;
-pub use self::connection::{HangUp, Limits, Turns};
+pub use self::connection::Limits;
+pub use self::json::Json;
+pub use self::port::{ForClients, Guard, HangUp, Turns};
+use self::port::{Party, Port};
 use crate::listener::Connection;
 use crate::telemetry::Telemetry;
 
@@ -45,6 +53,8 @@ pub struct Server {
     pub telemetry: Telemetry,
     /// The methods whose calls get a span.
     pub traced: &'static [&'static str],
+    /// Absent on a port for members.
+    pub clients: Option<ForClients>,
 }
 
 impl Server {
@@ -54,13 +64,14 @@ impl Server {
         mut incoming: impl Stream<Item = io::Result<Connection>> + Unpin,
         stop: CancellationToken,
     ) {
-        let Self { routes, limits, telemetry, traced } = self;
-        let port = Arc::new(Port { routes: routes.prepare(), limits, telemetry, traced, stop });
+        let Self { routes, limits, telemetry, traced, clients } = self;
+        let (routes, clients) = (routes.prepare(), clients.map(Arc::new));
+        let port = Arc::new(Port { routes, limits, telemetry, traced, clients, stop });
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
                 Some(Ok(connection)) = incoming.next() => {
-                    connections.spawn(port.clone().serve(connection));
+                    connections.spawn(serve_connection(port.clone(), connection));
                 }
                 Some(_) = connections.join_next() => {}
                 () = port.stop.cancelled() => break,
@@ -68,5 +79,23 @@ impl Server {
         }
         drop(incoming);
         while connections.join_next().await.is_some() {}
+    }
+}
+
+async fn serve_connection(port: Arc<Port>, mut connection: Connection) {
+    let (party, mut is_http1) = (Party::of(&connection), false);
+    if port.clients.is_some() {
+        let start = tokio::select! {
+            start = timeout(port.limits.ping_timeout, connection.peek()) => start,
+            () = party.dismissed() => return,
+            () = port.stop.cancelled() => return,
+        };
+        let Ok(Ok(start)) = start else { return };
+        // HTTP/2 starts with `PRI`. What is no HTTP at all, such as TLS, gets its answer too.
+        is_http1 = start[0].is_ascii_uppercase() && start != *b"PR";
+    }
+    match is_http1 {
+        true => Box::pin(port.serve_http1(&party, connection)).await,
+        false => port.serve_http2(&party, connection).await,
     }
 }

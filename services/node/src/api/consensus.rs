@@ -10,6 +10,7 @@ use asymbft_proto::v1::{
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status, Streaming};
 
+use super::guard::Grant;
 use super::messages::{self, decision};
 use super::{Api, Responses, invalid};
 use crate::handle::{Answer, Input};
@@ -17,8 +18,14 @@ use crate::handle::{Answer, Input};
 /// Decisions that a watcher's stream holds at a time.
 const WATCH_PAGE: usize = 1024;
 
-fn proposal(topic: &str, sequence: u64, value: Option<bool>) -> Answer<Proposal> {
+fn proposal(
+    grant: Option<&Grant>,
+    topic: &str,
+    sequence: u64,
+    value: Option<bool>,
+) -> Answer<Proposal> {
     let topic = Topic::new(topic).map_err(invalid)?;
+    grant.map_or(Ok(()), |grant| grant.check_topic(&topic))?;
     if topic.is_reserved() {
         return Err(invalid(format!(
             "the topic {topic:?} is reserved for the ordered log; choose another"
@@ -32,9 +39,9 @@ fn proposal(topic: &str, sequence: u64, value: Option<bool>) -> Answer<Proposal>
 #[tonic::async_trait]
 impl ConsensusService for Api {
     async fn propose(&self, request: Request<ProposeRequest>) -> Answer<Response<ProposeResponse>> {
-        let (node, ProposeRequest { topic, sequence, value }) =
-            (&self.handle.node, request.into_inner());
-        let proposal = proposal(&topic, sequence, value)?;
+        let (_, extensions, ProposeRequest { topic, sequence, value }) = request.into_parts();
+        let (node, proposal) =
+            (&self.handle.node, proposal(extensions.get(), &topic, sequence, value)?);
         node.telemetry.link_call(node.cluster.digest, &proposal.0);
         let decided = self.call(proposal, Input::Propose).await?;
         Ok(Response::new(ProposeResponse { decision: Some(decision(node, &decided)) }))
@@ -46,9 +53,10 @@ impl ConsensusService for Api {
         &self,
         request: Request<Streaming<ProposeStreamRequest>>,
     ) -> Answer<Response<Self::ProposeStreamStream>> {
-        let proposals = request
-            .into_inner()
-            .map(|request| request.and_then(|r| proposal(&r.topic, r.sequence, r.value)));
+        let grant = request.extensions().get::<Grant>().cloned();
+        let proposals = request.into_inner().map(move |request| {
+            request.and_then(|r| proposal(grant.as_ref(), &r.topic, r.sequence, r.value))
+        });
         let node = self.handle.node.clone();
         let decisions = self.pipeline(proposals, |_| 0, Input::Propose)?;
         let responses = decisions.map_ok(move |decided| ProposeStreamResponse {

@@ -2,29 +2,36 @@
 //! work, and the empty name stands for proposals and entries both. A node that only waits for its
 //! peers is serving.
 
-use asymbft_proto::v1::{consensus_service_server, log_service_server, proof_service_server};
+use asymbft_proto::v1::{
+    consensus_service_server, log_service_server, pending_service_server, proof_service_server,
+};
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{self, HealthServer};
 use tonic_health::server::HealthReporter;
 
 use crate::handle::{Handle, Health};
 
+/// These write nothing, so they are served for as long as the engine runs.
+const READING: [&str; 2] =
+    [pending_service_server::SERVICE_NAME, proof_service_server::SERVICE_NAME];
+
 pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server::Health + use<>> {
     let ((reporter, service), mut health) =
         (tonic_health::server::health_reporter(), handle.health.clone());
     let first = *health.borrow_and_update();
     report(&reporter, first).await;
-    // Proofs write nothing, so they are served for as long as the engine runs.
-    reporter.set_service_status(proof_service_server::SERVICE_NAME, ServingStatus::Serving).await;
+    for name in READING {
+        reporter.set_service_status(name, ServingStatus::Serving).await;
+    }
     tokio::spawn(async move {
         while health.changed().await.is_ok() {
             let next = *health.borrow_and_update();
             report(&reporter, next).await;
         }
         report(&reporter, Health { proposals: false, entries: false }).await;
-        reporter
-            .set_service_status(proof_service_server::SERVICE_NAME, ServingStatus::NotServing)
-            .await;
+        for name in READING {
+            reporter.set_service_status(name, ServingStatus::NotServing).await;
+        }
     });
     service
 }

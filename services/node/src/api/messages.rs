@@ -58,7 +58,7 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
             epoch: status.log.epoch,
             stranded: status.problems.contains(&Problem::Stranded),
         }),
-        certificate_expiry: node.certificate_expiry,
+        certificate_expiry: node.certificates.expiry(),
         disk_bytes: status.disk_bytes,
         disk_quota_bytes: node.settings.disk_quota_bytes(),
         problems: problems.collect(),

@@ -1,6 +1,7 @@
 //! The services for clients. Wire types become domain types here, once.
 
 mod consensus;
+mod guard;
 mod health;
 mod log;
 mod messages;

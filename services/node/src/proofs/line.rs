@@ -16,7 +16,6 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Endpoint;
 use tonic::{Code, Status};
 
 use super::service::OPEN_REQUESTS;
@@ -67,8 +66,9 @@ pub(super) struct Line(mpsc::Sender<(String, Reply)>);
 impl Line {
     pub(super) fn new(handle: &Handle, peer: NodeId) -> Result<Self> {
         let (node, (sender, asks)) = (&handle.node, mpsc::channel(OPEN_REQUESTS));
-        let endpoint = node.identity.endpoint(node.name(peer), node.cluster.member(peer))?;
-        let caller = Caller { handle: handle.clone(), peer, endpoint, asks, open: HashMap::new() };
+        // An address that cannot be used is an error at the start.
+        node.endpoint(peer)?;
+        let caller = Caller { handle: handle.clone(), peer, asks, open: HashMap::new() };
         tokio::spawn(node.stop.clone().run_until_cancelled_owned(caller.run()));
         Ok(Self(sender))
     }
@@ -84,7 +84,6 @@ impl Line {
 struct Caller {
     handle: Handle,
     peer: NodeId,
-    endpoint: Endpoint,
     asks: mpsc::Receiver<(String, Reply)>,
     /// Requests count until they are answered, wanted or not, so a slow peer gets no backlog.
     open: HashMap<u64, Reply>,
@@ -115,8 +114,8 @@ impl Caller {
             None => return Err(Excuse::passing("there is no link to it")),
         }
         let ended = CancellationToken::new();
-        let (endpoint, _guard) =
-            (self.endpoint.clone().executor(Until(ended.clone())), ended.drop_guard());
+        let endpoint = self.handle.node.endpoint(peer).map_err(|error| Excuse::broken(&*error))?;
+        let (endpoint, _guard) = (endpoint.executor(Until(ended.clone())), ended.drop_guard());
         let channel = endpoint.connect().await.map_err(|error| Excuse::broken(&error))?;
         let mut client =
             SigningServiceClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES);

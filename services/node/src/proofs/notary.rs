@@ -52,9 +52,6 @@ impl Subject {
 pub(crate) struct Notary {
     pub(super) handle: Handle,
     pub(super) verifier: Verifier,
-    certificates: String,
-    /// After this, no signature would count.
-    expiry: i64,
     threads: Arc<Semaphore>,
 }
 
@@ -63,8 +60,6 @@ impl Notary {
         Ok(Arc::new(Self {
             handle: handle.clone(),
             verifier: handle.node.cluster.verifier()?,
-            certificates: handle.node.identity.certificates(),
-            expiry: handle.node.identity.expiry(),
             threads: Semaphore::new(THREADS).into(),
         }))
     }
@@ -86,14 +81,15 @@ impl Notary {
     /// Signs a statement whose fact came from [`look_up`](Self::look_up).
     pub(super) async fn sign(&self, statement: &Statement, share: &Share) -> Answer<Signature> {
         let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        if time as i64 > self.expiry {
+        let (node, text) = (&self.handle.node, statement.signed_text(time));
+        let identity = node.certificates.own.current();
+        if time as i64 > identity.accepted_until() {
             return Err(Status::failed_precondition("its certificate has expired"));
         }
-        let (node, text) = (self.handle.node.clone(), statement.signed_text(time));
-        let name = node.name(node.me).to_owned();
-        let signature = share.run(move || node.identity.sign(&text)).await?;
+        let (signature, certificates) =
+            share.run(move || (identity.sign(&text), identity.certificates())).await?;
         let signature = signature.map_err(|error| Status::internal(error.to_string()))?;
-        Ok(Signature { node: name, time, certificates: self.certificates.clone(), signature })
+        Ok(Signature { node: node.name(node.me).to_owned(), time, certificates, signature })
     }
 
     async fn decision(&self, id: InstanceId, share: &Share) -> Answer<Fact> {

@@ -1,0 +1,80 @@
+//! One HTTP/1.1 connection of a client.
+
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{FutureExt, TryFutureExt};
+use http_body::{Frame, SizeHint};
+use hyper::body::Incoming;
+use hyper::server::conn::http1::Builder;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::Request;
+
+use super::connection::MAX_HEADER_BYTES;
+use super::port::{Party, Port};
+use crate::listener::Connection;
+use crate::seats::OpenCall;
+
+/// How long the rest of a refused request is read. Closing with it unread would reset the
+/// connection, and a client that writes before it reads would never see the refusal.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// An answer's body, which keeps its connection seated.
+struct Seated {
+    body: Body,
+    _open_call: Option<OpenCall>,
+}
+
+impl http_body::Body for Seated {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl Port {
+    pub(super) async fn serve_http1(&self, party: &Party, mut connection: Connection) {
+        let serve = async {
+            self.answer_http1(party, &mut connection).await;
+            let mut nowhere = tokio::io::sink();
+            let rest = tokio::time::timeout(LINGER, tokio::io::copy(&mut connection, &mut nowhere));
+            self.stop.run_until_cancelled(rest).await;
+        };
+        tokio::select! {
+            () = serve => {}
+            () = party.dismissed() => {}
+        }
+    }
+
+    async fn answer_http1(&self, party: &Party, connection: &mut Connection) {
+        let service = service_fn(|request: Request<Incoming>| {
+            let (response, _open_call) = self.start(party, request.map(Body::new));
+            response.map_ok(|response| response.map(|body| Seated { body, _open_call })).boxed()
+        });
+        let mut builder = Builder::new();
+        builder
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.limits.ping_timeout)
+            .max_buf_size(MAX_HEADER_BYTES as usize);
+        let mut http = pin!(builder.serve_connection(TokioIo::new(connection), service));
+        // An error here is the caller's hanging up, or a head that hyper has refused.
+        if self.stop.run_until_cancelled(http.as_mut()).await.is_none() {
+            http.as_mut().graceful_shutdown();
+            _ = http.await;
+        }
+    }
+}

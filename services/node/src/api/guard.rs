@@ -1,0 +1,141 @@
+//! Holds each call to its client's permissions.
+
+use std::sync::Arc;
+
+use asymbft_common::grpc;
+use asymbft_common::monitor::{Refusal, Refusals};
+use asymbft_consensus::Topic;
+use tonic::{Extensions, Status};
+
+use crate::handle::Answer;
+use crate::permissions::{Permissions, Rights};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Need {
+    /// Any client with a certificate may.
+    Nothing,
+    Read,
+    Propose,
+    Submit,
+    Operate,
+}
+
+/// What is not here is denied.
+fn need(path: &str) -> Option<Need> {
+    let (service, method) = path.strip_prefix('/')?.split_once('/')?;
+    let Some(service) = service.strip_prefix("asymbft.v1.") else {
+        let open = [
+            "grpc.health.v1.Health",
+            "grpc.reflection.v1.ServerReflection",
+            "grpc.reflection.v1alpha.ServerReflection",
+        ];
+        return open.contains(&service).then_some(Need::Nothing);
+    };
+    Some(match (service, method) {
+        ("ConsensusService", "Propose" | "ProposeStream") => Need::Propose,
+        ("LogService", "Submit" | "SubmitStream") => Need::Submit,
+        ("ConsensusService", "GetDecision" | "Watch" | "Status")
+        | ("PendingService", "ListPending" | "WatchPending")
+        | ("LogService", "Subscribe")
+        | ("ProofService", "ProveDecision" | "ProveEntry" | "ProveLog")
+        | ("ChangeService", "GetEra") => Need::Read,
+        ("ChangeService", _) => Need::Operate,
+        _ => return None,
+    })
+}
+
+pub(super) struct Guard {
+    pub(super) permissions: Permissions,
+    pub(super) refusals: Refusals,
+}
+
+impl grpc::Guard for Guard {
+    fn admit(
+        &self,
+        client: Option<&Arc<str>>,
+        path: &str,
+        extensions: &mut Extensions,
+    ) -> Answer<()> {
+        let Some(clients) = &self.permissions.0 else { return Ok(()) };
+        let name = client.cloned().unwrap_or_default();
+        let rights = client.and_then(|name| clients.get(&**name)).cloned().unwrap_or_default();
+        let grant = Grant { name, rights, refusals: self.refusals.clone() };
+        let (is_met, permission) = match need(path) {
+            Some(Need::Nothing) => return Ok(()),
+            Some(Need::Read) => (grant.rights.read, "read"),
+            Some(Need::Propose) => (!grant.rights.propose.is_empty(), "propose"),
+            Some(Need::Submit) => (grant.rights.submit, "submit"),
+            Some(Need::Operate) => (grant.rights.operate, "operate"),
+            None => {
+                let why = format!("no permission covers the path {path:.200}; check its spelling");
+                return Err(grant.refuse(why));
+            }
+        };
+        if !is_met {
+            return Err(grant.lacks(permission));
+        }
+        extensions.insert(grant);
+        Ok(())
+    }
+}
+
+/// Among the extensions of every call that permissions apply to.
+#[derive(Clone)]
+pub(super) struct Grant {
+    name: Arc<str>,
+    rights: Arc<Rights>,
+    refusals: Refusals,
+}
+
+impl Grant {
+    pub(super) fn check_topic(&self, topic: &Topic) -> Answer<()> {
+        match self.rights.propose.iter().any(|prefix| topic.as_str().starts_with(prefix)) {
+            true => Ok(()),
+            false => Err(self.lacks(&format!("propose on the topic {topic:?}"))),
+        }
+    }
+
+    fn lacks(&self, permission: &str) -> Status {
+        let name = &self.name;
+        self.refuse(format!(
+            "the client {name:?} lacks the permission {permission}; grant it under \
+             [permissions.{name:?}] in node.toml"
+        ))
+    }
+
+    fn refuse(&self, why: String) -> Status {
+        self.refusals.report("a call", &Refusal::new("permission_denied", why.clone()));
+        Status::permission_denied(why)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use asymbft_common::grpc::Guard as _;
+    use prost_reflect::DescriptorPool;
+
+    use super::*;
+
+    #[test]
+    fn every_method_for_clients_needs_a_permission() {
+        let pool = DescriptorPool::decode(asymbft_proto::CLIENT_DESCRIPTORS).unwrap();
+        for service in pool.services() {
+            for method in service.methods() {
+                let path = format!("/{}/{}", service.full_name(), method.name());
+                assert!(need(&path).is_some_and(|need| need != Need::Nothing), "{path}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_method_that_is_not_classified_is_denied_to_a_client_with_every_permission() {
+        let all = "all = { read = true, propose = [''], submit = true, operate = true }";
+        let guard =
+            Guard { permissions: toml::from_str(all).unwrap(), refusals: Refusals::default() };
+        let admits = |path| guard.admit(Some(&"all".into()), path, &mut Extensions::new()).is_ok();
+        assert!(admits("/asymbft.v1.ChangeService/Anything"));
+        for path in ["/asymbft.v1.LogService/Erase", "/asymbft.v1.PeerService/Link", "/", ""] {
+            assert!(!admits(path), "{path}");
+        }
+    }
+}
