@@ -53,6 +53,11 @@ impl Target {
         Self { cluster: Some(cluster.to_owned()), ..Self::default() }
     }
 
+    /// The folder of `--cluster`.
+    pub(crate) fn folder(&self) -> Option<&Path> {
+        self.cluster.as_deref()
+    }
+
     pub(crate) fn connect(&self) -> Result<Cluster> {
         let clients: Result<Vec<_>> = match &self.cluster {
             None => self.endpoint.iter().map(|url| self.client(url.trim(), None)).collect(),

@@ -2,6 +2,7 @@
 
 mod assemble;
 mod bench;
+mod console;
 mod decision;
 mod demo;
 mod identity;
@@ -58,6 +59,7 @@ enum Command {
     Pending(pending::Args),
     Watch(watch::Args),
     Status(status::Args),
+    Console(console::Args),
     Log(log::Args),
     Prove(prove::Args),
     Verify(verify::Args),
@@ -91,6 +93,7 @@ impl Cli {
             Command::Pending(args) => block_on_printing(pending::run(args, output)),
             Command::Watch(args) => block_on_printing(watch::run(args, output)),
             Command::Status(args) => block_on(status::run(args, output)),
+            Command::Console(args) => block_on(console::run(args, output)),
             Command::Log(args) => block_on_printing(log::run(args, output)),
             Command::Prove(args) => block_on(prove::run(args, output)),
             Command::Verify(args) => verify::run(&args, output),

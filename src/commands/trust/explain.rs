@@ -67,7 +67,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<Answer> {
 }
 
 /// What the protocol promises to whom.
-fn outlook(trust: &Trust, standing: Standing) -> String {
+pub(crate) fn outlook(trust: &Trust, standing: Standing) -> String {
     let Standing { wise, naive, guild, .. } = standing;
     let mut lines = vec![match (guild.is_empty(), wise.is_empty()) {
         (false, _) => "The guild decides, and all correct nodes that decide agree.".to_owned(),

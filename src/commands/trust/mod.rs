@@ -10,6 +10,8 @@ mod words;
 use anyhow::Result;
 use asymbft_trust::Trust;
 
+pub(super) use self::explain::outlook;
+pub(super) use self::words::spelled;
 use crate::exit::Answer;
 use crate::output::Output;
 

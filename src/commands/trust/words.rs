@@ -13,7 +13,7 @@ pub(super) fn listed(trust: &Trust, set: NodeSet) -> String {
 }
 
 /// A formula in the language of the trust file, with the file's groups in place of their members.
-pub(super) fn spelled(trust: &Trust, formula: &Formula) -> String {
+pub(crate) fn spelled(trust: &Trust, formula: &Formula) -> String {
     let (threshold, operands) = (formula.threshold(), formula.operands());
     let mut groups = trust.groups().chain([("nodes", trust.nodes())]);
     let group = groups.find(|&(_, members)| members == formula.nodes() && members.len() > 1);

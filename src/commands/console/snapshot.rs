@@ -1,0 +1,147 @@
+//! What the nodes say now. They are asked only while a page is open.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use asymbft_client::{Client, Cluster, Entry, Error, ListPendingResponse, StatusResponse};
+use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt};
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout};
+
+use crate::commands::{decision, pending};
+use crate::output::printable;
+
+/// However many pages are open, nodes are not asked more often than this.
+const FRESH: Duration = Duration::from_millis(500);
+/// A node that is frozen slows the page by no more than this.
+const PATIENCE: Duration = Duration::from_secs(2);
+const PENDING_VOTES: u32 = 50;
+const TAIL: u64 = 10;
+const PAYLOAD_BYTES: usize = 200;
+
+pub(super) struct Snapshots {
+    nodes: Cluster,
+    memory: Mutex<Memory>,
+}
+
+#[derive(Default)]
+struct Memory {
+    last: Option<(Instant, Value)>,
+    decisions: Tail,
+    entries: Tail,
+}
+
+/// The newest of something, which is read again only when it has grown.
+#[derive(Default)]
+struct Tail {
+    /// A data directory's id, and a range of its indexes.
+    source: (String, Range<u64>),
+    items: Vec<Value>,
+}
+
+impl Tail {
+    async fn follow(
+        &mut self,
+        status: &StatusResponse,
+        kept: Range<u64>,
+        read: impl AsyncFnOnce(u64, usize) -> Result<Vec<Value>, Error>,
+    ) {
+        let wanted = kept.end.saturating_sub(TAIL).max(kept.start)..kept.end;
+        let (source, count) = ((status.data_id.clone(), wanted.clone()), wanted.clone().count());
+        if source != self.source
+            && let Ok(Ok(mut items)) = timeout(PATIENCE, read(wanted.start, count)).await
+        {
+            items.reverse();
+            *self = Self { source, items };
+        }
+    }
+}
+
+impl Snapshots {
+    pub(super) fn new(nodes: Cluster) -> Self {
+        Self { nodes, memory: Mutex::default() }
+    }
+
+    pub(super) async fn take(&self) -> Value {
+        let memory = &mut *self.memory.lock().await;
+        if let Some((_, last)) = memory.last.as_ref().filter(|(at, _)| at.elapsed() < FRESH) {
+            return last.clone();
+        }
+        let clients = self.nodes.clients();
+        let (mut nodes, mut failures) = (Vec::new(), Vec::new());
+        for (client, answer) in clients.iter().zip(join_all(clients.iter().map(ask)).await) {
+            match answer {
+                Ok((status, votes)) => nodes.push((client, status, votes)),
+                Err(error) => failures.push(error.to_string()),
+            }
+        }
+        let source = nodes.first();
+        if let Some((client, status, _)) = source {
+            memory.read_tails(client, status).await;
+        }
+        let snapshot = json!({
+            "nodes": nodes.iter().map(|(_, status, votes)| node(status, votes)).collect::<Vec<_>>(),
+            "failures": failures,
+            "decisions": memory.decisions.items,
+            "entries": memory.entries.items,
+        });
+        memory.last.insert((Instant::now(), snapshot)).1.clone()
+    }
+}
+
+impl Memory {
+    async fn read_tails(&mut self, client: &Client, status: &StatusResponse) {
+        let log = status.log.clone().unwrap_or_default();
+        let decisions = self.decisions.follow(status, 0..status.decisions, async |from, count| {
+            let decisions = client.watch(Some(from)).await?.take(count);
+            decisions.map_ok(|decision| decision::shown(&decision).0).try_collect().await
+        });
+        let kept = log.oldest_position..log.length;
+        let entries = self.entries.follow(status, kept, async |from, count| {
+            client.subscribe(Some(from)).await?.take(count).map_ok(entry).try_collect().await
+        });
+        tokio::join!(decisions, entries);
+    }
+}
+
+async fn ask(client: &Client) -> Result<(StatusResponse, ListPendingResponse), Error> {
+    let both = async {
+        let status = client.status().await?;
+        let is_quiet = status.undecided == 0 && status.awaiting_vote == 0;
+        // A node of an earlier release has no such list.
+        let votes = match is_quiet {
+            true => None,
+            false => client.pending_page("", PENDING_VOTES, "").await.ok(),
+        };
+        Ok((status, votes.unwrap_or_default()))
+    };
+    timeout(PATIENCE, both).await.unwrap_or_else(|_| Err(Error::timed_out(client.endpoint())))
+}
+
+fn node(status: &StatusResponse, page: &ListPendingResponse) -> Value {
+    let links = status.peers.iter().map(|peer| (peer.name.clone(), Value::from(peer.connected)));
+    let votes = page.votes.iter().map(|vote| pending::as_json(&status.node, vote));
+    json!({
+        "name": status.node,
+        "digest": status.cluster_digest,
+        "era": Value::Null,
+        "decisions": status.decisions,
+        "log_length": status.log.as_ref().map(|log| log.length),
+        "dealer_connected": status.dealer_connected,
+        "links": links.collect::<serde_json::Map<_, _>>(),
+        "problems": status.problems.iter().map(|problem| &problem.message).collect::<Vec<_>>(),
+        "pending": votes.collect::<Vec<_>>(),
+        "has_more_pending": !page.next_page_token.is_empty(),
+    })
+}
+
+fn entry(Entry { position, payload, origin }: Entry) -> Value {
+    let text = match str::from_utf8(&payload) {
+        Ok(text) => printable(&text[..text.floor_char_boundary(PAYLOAD_BYTES)]),
+        Err(_) => payload[..payload.len().min(PAYLOAD_BYTES)].escape_ascii().to_string(),
+    };
+    let rest = if payload.len() > PAYLOAD_BYTES { "…" } else { "" };
+    json!({ "position": position, "origin": origin, "payload": text + rest, "bytes": payload.len() })
+}
