@@ -38,33 +38,37 @@ pub(crate) struct Args {
 pub(crate) fn run(args: &Args, output: Output) -> Result<Answer> {
     let verifier = Verifier::parse(&read_text(&args.cluster_file)?)
         .with_context(|| args.cluster_file.display().to_string())?;
-    let criterion = verifier.criterion(&args.believing.belief())?;
     let bytes = read_past(&args.proof, MAX_PROOF_BYTES)?;
     let payload =
         args.payload.as_ref().map(|path| read_past(path, MAX_PAYLOAD_BYTES)).transpose()?;
 
-    let check = || {
-        let proof = Proof::parse(&bytes)?;
-        let signers = verifier.verify(&proof, &criterion)?;
-        payload.iter().try_for_each(|payload| proof.statement.fact.check_payload(payload))?;
-        Ok::<_, Refusal>((proof.statement, verifier.trust().names(signers)))
-    };
-    let (statement, signers) = match check() {
-        Ok(proved) => proved,
-        Err(refusal) => {
-            if output.json {
-                output.result(&json!({ "valid": false, "reason": refusal.to_string() }), "")?;
-            }
-            return Err(refusal.into());
+    let refuse = |refusal: Refusal| {
+        if output.json {
+            output.result(&json!({ "valid": false, "reason": refusal.to_string() }), "")?;
         }
+        Err(refusal.into())
     };
+    let followed = Proof::parse(&bytes).and_then(|proof| Ok((verifier.follow(&proof)?, proof)));
+    let (verifier, proof) = match followed {
+        Ok(followed) => followed,
+        Err(refusal) => return refuse(refusal),
+    };
+    let criterion = verifier.criterion(&args.believing.belief())?;
+    let (statement, fits) =
+        (&proof.statement, |payload: &Vec<u8>| proof.statement.fact.check_payload(payload));
+    let signers = verifier.verify(&proof, &criterion);
+    let signers =
+        match signers.and_then(|signers| payload.iter().try_for_each(fits).map(|()| signers)) {
+            Ok(signers) => verifier.trust().names(signers),
+            Err(refusal) => return refuse(refusal),
+        };
     let sentence = format!(
         "Proved: {}{}, by the signatures of {}, which contain {criterion}.",
         statement.fact,
         if payload.is_some() { ", as the payload has" } else { "" },
         signers.join(", ")
     );
-    output.result(&report(&statement, &signers), printable(&sentence))?;
+    output.result(&report(statement, &signers), printable(&sentence))?;
     Ok(Answer::Yes)
 }
 

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use asymbft_client::Client;
-use asymbft_common::identity::{Identity, Members};
+use asymbft_common::identity::Identity;
 use asymbft_common::listener::Gate;
+use asymbft_common::members::Members;
 use asymbft_common::monitor::Refusals;
 use asymbft_proto::v1::consensus_service_client::ConsensusServiceClient;
 use asymbft_proto::v1::{ProposeRequest, StatusRequest, WatchRequest};
@@ -159,7 +160,7 @@ async fn a_member_that_dials_lets_tiny_frames_wait() {
     let socket = TcpListener::bind(&caller.member("node-1").address).await.unwrap();
     let identity =
         Identity::load(&bed.path("node-1/tls.crt"), &bed.path("node-1/tls.key")).unwrap();
-    let members = Members::new(&caller.cluster).unwrap();
+    let members = std::sync::Arc::new(Members::new(&caller.cluster).unwrap()).into();
     let gate = Gate::for_members(identity.into(), members, Refusals::default());
     let delivered = answer_in_tiny_frames(gate, socket, &[]);
     let link = caller.link("node-1").await.unwrap();

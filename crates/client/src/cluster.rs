@@ -44,7 +44,7 @@ impl Cluster {
         while let Some(outcome) = calls.next().await {
             match outcome {
                 Ok(decision) => return Ok(decision),
-                Err(_) if matches!(failure, Error::Refused { .. }) => {}
+                Err(_) if matches!(failure, Error::Refused { .. }) && !failure.is_outside() => {}
                 Err(error) => failure = error,
             }
         }
@@ -52,7 +52,7 @@ impl Cluster {
     }
 
     /// Adds each payload to the log once, and returns the positions. It gives them ids, and moves
-    /// on to the next node when one is away, full or slow. It fails when all nodes in a row have
+    /// on to the next node when one is away, full, slow or removed. It fails when all nodes in a row have
     /// failed, and waits for as long as one is only slow.
     pub async fn submit(
         &self,
@@ -77,7 +77,7 @@ impl Cluster {
                 Err(error) => {
                     failures += 1;
                     let is_final = matches!(&error, Error::Refused { status, .. } if status.code() != Code::ResourceExhausted);
-                    if is_final || failures == self.clients.len() {
+                    if (is_final && !error.is_outside()) || failures == self.clients.len() {
                         return Err(error);
                     }
                 }

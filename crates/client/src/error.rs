@@ -49,6 +49,12 @@ impl Error {
         }
     }
 
+    /// Whether the node takes no part in the cluster, because it has been removed or is not a member
+    /// yet. Another node may do what this one would not.
+    pub fn is_outside(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if status.metadata().contains_key("asymbft-removed"))
+    }
+
     pub(crate) fn of_call(
         endpoint: &str,
         status: Status,

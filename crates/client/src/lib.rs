@@ -22,6 +22,7 @@
 //! ```
 
 mod cause;
+mod changes;
 mod client;
 mod cluster;
 mod error;
@@ -29,10 +30,13 @@ mod follower;
 mod pending;
 mod proving;
 
-pub use asymbft_proof::{Belief, Criterion, Fact, Proof, Refusal, Signature, Statement, Verifier};
+pub use asymbft_proof::{
+    Belief, Change, Closing, Criterion, Fact, Proof, Refusal, Signature, Statement, Verifier,
+};
 pub use asymbft_proto::v1::{
-    CoinReserve, Decision, Entry, GetDecisionResponse, ListPendingResponse, LogStatus, PeerStatus,
-    PendingVote, Phase, RoundSummary, StatusResponse,
+    ApplyChangeResponse, Awaited, ChangeStage, CoinReserve, Decision, Entry, GetDecisionResponse,
+    GetEraResponse, ListPendingResponse, LogStatus, PeerStatus, PendingVote, Phase, RoundSummary,
+    StatusResponse,
 };
 pub use client::{Client, Responses, Tls};
 pub use cluster::Cluster;

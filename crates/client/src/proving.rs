@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asymbft_proof::{Belief, Fact, MAX_PROOF_BYTES, Proof, Signature, Statement};
+use asymbft_proof::{Belief, Closing, Fact, MAX_PROOF_BYTES, Proof, Refusal, Signature, Statement};
 use asymbft_proto::v1::proof_options::Signers;
 use asymbft_proto::v1::proof_service_client::ProofServiceClient;
 use asymbft_proto::v1::{
@@ -68,7 +68,7 @@ impl Client {
         let answer = timeout(patience + GRACE, self.call_prover(subject, belief, patience)).await;
         let answer = answer.map_err(|_| Error::timed_out(self.endpoint()))?;
         let wrong = |why: &str| self.error(Status::internal(why));
-        let v1::Proof { statement, signatures } = match answer {
+        let v1::Proof { statement, signatures, eras } = match answer {
             Err(Error::Refused { status, .. }) if status.code() == Code::Unimplemented => {
                 let why = "it runs a release that is unable to sign; upgrade it, or call another";
                 return Err(self.error(Status::unimplemented(why)));
@@ -79,11 +79,12 @@ impl Client {
         if !subject.fits(&statement.fact) {
             return Err(wrong("the proof is about something else than was asked"));
         }
-        let signatures = signatures.into_iter().map(|sent| {
-            let v1::Signature { node, time, certificates, signature } = sent;
-            Signature { node, time, certificates, signature }
+        let eras = eras.into_iter().map(|v1::Closing { statement, signatures, cluster_file }| {
+            let signatures = signatures.into_iter().map(from_wire).collect();
+            Ok(Closing { statement: statement.parse()?, signatures, cluster_file })
         });
-        Ok(Proof::new(statement, signatures.collect()))
+        let eras = eras.collect::<Result<_, Refusal>>().map_err(|why| wrong(&why.to_string()))?;
+        Ok(Proof::new(statement, signatures.into_iter().map(from_wire).collect()).after(eras))
     }
 
     async fn call_prover(
@@ -137,8 +138,14 @@ impl Cluster {
     }
 }
 
+pub(crate) fn from_wire(sent: v1::Signature) -> Signature {
+    let v1::Signature { node, time, certificates, signature } = sent;
+    Signature { node, time, certificates, signature }
+}
+
 fn progress(error: &Error) -> u8 {
     match error {
+        _ if error.is_outside() => 1,
         Error::Endpoint { .. } => 0,
         Error::Unreachable { .. } => 1,
         Error::Refused { status, .. } => match status.code() {

@@ -54,7 +54,15 @@ impl Verifier {
         Ok(verifier)
     }
 
-    fn after(&self, closing: &Closing) -> Result<Self, String> {
+    /// The era's file.
+    #[doc(hidden)]
+    pub fn file(&self) -> &ClusterFile {
+        &self.file
+    }
+
+    /// The verifier for the next era, or what is false about the proof that this one has ended.
+    #[doc(hidden)]
+    pub fn after(&self, closing: &Closing) -> Result<Self, String> {
         let next = closing.next_file(&self.file)?;
         let proof = Proof::new(closing.statement.clone(), closing.signatures.clone());
         let closed_set = self.criterion(&Belief::ClosedSet).map_err(|error| error.0)?;

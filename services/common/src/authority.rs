@@ -14,8 +14,8 @@ use crate::pem::{certificates, expiries, provider};
 /// One or more certificates that vouch for a member or for clients.
 #[derive(Debug)]
 pub struct Authority {
-    roots: Arc<RootCertStore>,
-    pub(crate) verifier: Arc<dyn ClientCertVerifier>,
+    pub(crate) roots: Arc<RootCertStore>,
+    verifier: Arc<dyn ClientCertVerifier>,
     /// When the last of them expires.
     pub(crate) expiry: i64,
 }
@@ -67,7 +67,7 @@ impl Authority {
     }
 }
 
-fn named<'a>(
+pub(crate) fn named<'a>(
     leaf: &'a CertificateDer<'a>,
     name: &str,
 ) -> Result<ParsedCertificate<'a>, rustls::Error> {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use asymbft_coin::Digest;
 use asymbft_consensus::{Schedule, Version};
-use asymbft_proof::{Verifier, cluster_digest};
+use asymbft_proof::{CLUSTER_KEYS, ClusterFile, Place, Verifier};
 use asymbft_proto::PEER_PROTOCOL_VERSION;
 use asymbft_trust::{NodeId, Trust};
 use serde::de::DeserializeOwned;
@@ -16,20 +16,26 @@ use tonic::transport::Uri;
 
 use crate::CLUSTER_FILE_VERSION;
 use crate::authority::Authority;
-use crate::files::{CLUSTER_KEYS, parse_toml, read_text, require_valid};
+use crate::files::{parse_toml, read_text, require_valid};
 use crate::refusals::Refusal;
 
 /// The name in the dealer's certificate. No node can have it.
 pub const DEALER: &str = "dealer";
 
 /// Where a node or the dealer is, and who vouches for it.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Member {
     /// `host:port`.
     pub address: String,
     /// One or more certificates in PEM.
     pub authority: String,
+}
+
+impl From<Place> for Member {
+    fn from(Place { address, authority }: Place) -> Self {
+        Self { address, authority }
+    }
 }
 
 impl Member {
@@ -60,12 +66,12 @@ pub struct Cluster {
     pub schedule: Schedule,
     /// The protocol.
     pub protocol: Version,
-    /// Covers the id, the trust's normal form, the schedule and the protocol, but no address or
-    /// certificate.
+    /// Covers the id, the trust's normal form, the schedule, the protocol and the era before, but no
+    /// address or certificate.
     pub digest: Digest,
     /// The dealer.
     pub dealer: Member,
-    id: String,
+    file: ClusterFile,
     members: Vec<Member>,
 }
 
@@ -77,6 +83,26 @@ impl Cluster {
 
     /// The same for a file's text.
     pub fn parse(text: &str) -> Result<Self> {
+        let cluster = Self::read(text)?;
+        require_valid(&cluster.trust)?;
+        Ok(cluster)
+    }
+
+    /// The cluster of a file that has been checked before.
+    pub fn of_file(file: ClusterFile) -> Result<Self> {
+        Ok(Self {
+            trust: file.trust.clone(),
+            schedule: parse_schedule(&file.coin).context("coin")?,
+            protocol: parse_protocol(&file.protocol.to_string()).context("protocol")?,
+            digest: Digest(file.digest),
+            dealer: file.dealer.clone().into(),
+            members: file.members.iter().cloned().map(Member::from).collect(),
+            file,
+        })
+    }
+
+    /// Checks all but that the trust is valid.
+    pub fn read(text: &str) -> Result<Self> {
         let file = &mut parse_toml(text)?;
         let version: i64 = take(file, "version")?;
         ensure!(
@@ -85,15 +111,14 @@ impl Cluster {
              {CLUSTER_FILE_VERSION}; upgrade asymbft"
         );
         let trust = Trust::parse_beside(text, &CLUSTER_KEYS)?;
-        require_valid(&trust)?;
         let id = take::<String>(file, "id")?.trim().to_ascii_lowercase();
         ensure!(
             id.len() >= 16,
             "id: it is too short to be unique; use 16 or more random characters"
         );
-        let schedule = parse_schedule(&take::<String>(file, "coin")?).context("coin")?;
+        parse_schedule(&take::<String>(file, "coin")?).context("coin")?;
         let protocol = file.remove("protocol").map(|number| parse_protocol(&number.to_string()));
-        let protocol = protocol.unwrap_or(Ok(Version::One)).context("protocol")?;
+        protocol.transpose().context("protocol")?;
         let dealer: Member = take(file, "dealer")?;
         dealer.check().context("dealer")?;
 
@@ -105,9 +130,25 @@ impl Cluster {
         if let Some(node) = trust.nodes().iter().find(|node| !listed.contains_key(node)) {
             bail!("{0} has no address and authority; add a table [members.{0}]", trust.name(node));
         }
-        let digest = cluster_digest(&id, protocol.number(), schedule_name(schedule), &trust);
-        let (trust, members) = (Arc::new(trust), listed.into_values().collect());
-        Ok(Self { trust, schedule, protocol, digest: Digest(digest), dealer, id, members })
+        Self::of_file(ClusterFile::parse(text).map_err(anyhow::Error::msg)?)
+    }
+
+    /// The file as proofs and changes read it.
+    pub fn file(&self) -> &ClusterFile {
+        &self.file
+    }
+
+    /// Refuses two services at one address.
+    pub fn check_addresses(&self) -> Result<()> {
+        let (mut taken, nodes) =
+            (BTreeMap::new(), self.file.names().into_iter().zip(&self.members));
+        for (name, member) in nodes.chain([(DEALER, &self.dealer)]) {
+            let (host, port) = split_address(&member.address)?;
+            if let Some(other) = taken.insert((host.to_ascii_lowercase(), port), name) {
+                bail!("{other} and {name} have the same address; give each its own");
+            }
+        }
+        Ok(())
     }
 
     /// [`compose_for`](Self::compose_for) protocol 1.
@@ -140,7 +181,7 @@ impl Cluster {
         };
         Ok(format!(
             "# Public, and the same for all members. Addresses and authorities may change.\n\
-             # Changing anything else makes a new cluster.\n\
+             # To change anything else, use `asymbft change`.\n\
              version = {CLUSTER_FILE_VERSION}\nid = \"{}\"\n{protocol}coin = \"{}\"\n\n{}\n\n{}",
             hex::encode(rand::random::<[u8; 16]>()),
             schedule_name(schedule),
@@ -156,8 +197,7 @@ impl Cluster {
 
     /// What checks this cluster's proofs.
     pub fn verifier(&self) -> Result<Verifier> {
-        let authorities = self.members.iter().map(|member| member.authority.as_str());
-        Ok(Verifier::new(&self.id, self.digest.0, self.trust.clone(), authorities)?)
+        Ok(Verifier::new(self.file.clone())?)
     }
 
     /// Refuses a peer that speaks another protocol version or belongs to another cluster.

@@ -6,6 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
+use asymbft_proof::CLUSTER_KEYS;
 use asymbft_trust::{Trust, Verdict, toml_mistake};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -89,10 +90,6 @@ fn parse_trust(text: &str) -> Result<Trust> {
     let others: &[&str] = if is_cluster { &CLUSTER_KEYS } else { &[] };
     Ok(Trust::parse_beside(text, others)?)
 }
-
-/// The top-level keys that a cluster file has beside its trust.
-pub(crate) const CLUSTER_KEYS: [&str; 6] =
-    ["version", "id", "protocol", "coin", "dealer", "members"];
 
 /// Trust that is not valid, or cannot be shown to be.
 #[derive(Debug, thiserror::Error)]

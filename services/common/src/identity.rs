@@ -1,23 +1,18 @@
-//! Who is at the other end of a connection.
-//!
-//! A connection is member `x` only if its certificate names `x` and chains to the authority listed
-//! for `x`. So members need no common authority, and none can mint another's identity.
+//! A service's own certificate and key.
 
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use asymbft_trust::NodeId;
-use rustls::client::danger::HandshakeSignatureValid;
-use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::NoServerSessionStorage;
-use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{CertificateError, DigitallySignedStruct, ServerConfig, SignatureScheme};
+use rustls::{ClientConfig, ServerConfig, SignatureScheme};
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint};
 
 pub use crate::authority::Authority;
-use crate::cluster::{Cluster, DEALER, Member};
+use crate::authority::named;
+use crate::cluster::{DEALER, Member};
 use crate::files::read_text;
 use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
 use crate::pem::{certificates, expiries, in_pem, private_key, provider, tidy};
@@ -62,20 +57,23 @@ impl Identity {
     }
 
     /// The identity of the member `name`, which follows its files as long as they pass the
-    /// [`check`](Self::check).
+    /// [`check`](Self::check) against what `member` gives at the time. A node that is no member has
+    /// nothing to be checked against.
     pub fn follow(
         certificate: &Path,
         key: &Path,
         name: &str,
-        member: &Member,
+        member: impl Fn() -> Option<Member> + Send + 'static,
         refusals: &Refusals,
     ) -> Result<Reloading<Self>> {
-        let (paths, name, member) =
-            ([certificate, key].map(Path::to_owned), name.to_owned(), member.clone());
+        let (paths, name) = ([certificate, key].map(Path::to_owned), name.to_owned());
         Reloading::follow(&[certificate, key], refusals, move || {
             let identity = Self::load(&paths[0], &paths[1])?;
-            let accepted_until =
-                identity.check(&name, &member).with_context(|| paths[0].display().to_string())?;
+            let accepted_until = match member() {
+                Some(member) => identity.check(&name, &member),
+                None => identity.check_uses(true).map(|()| identity.expiry()),
+            };
+            let accepted_until = accepted_until.with_context(|| paths[0].display().to_string())?;
             Ok(Self { accepted_until, ..identity })
         })
     }
@@ -97,6 +95,11 @@ impl Identity {
             )
         })?;
         Ok(self.expiry().min(authority.expiry))
+    }
+
+    /// Whether the certificate has this name, whoever has issued it.
+    pub fn names(&self, name: &str) -> bool {
+        self.key.cert.first().is_some_and(|leaf| named(leaf, name).is_ok())
     }
 
     /// Checks what can be known of a certificate that is only shown, without its authority.
@@ -154,6 +157,14 @@ impl Identity {
         Ok(config)
     }
 
+    /// A caller that takes only a server from the authority of `member`.
+    pub(crate) fn client(&self, member: &Member) -> Result<ClientConfig> {
+        let config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(Authority::parse(&member.authority)?.roots);
+        Ok(config.with_client_cert_resolver(self.resolver()))
+    }
+
     pub(crate) fn resolver(&self) -> Arc<SingleCertAndKey> {
         Arc::new(self.key.clone().into())
     }
@@ -178,84 +189,5 @@ impl Identity {
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT)
             .keep_alive_while_idle(true))
-    }
-}
-
-/// Tells the nodes of a cluster apart by their certificates.
-#[derive(Debug)]
-pub struct Members(Vec<(NodeId, String, Authority)>);
-
-impl Members {
-    /// The nodes of `cluster`.
-    pub fn new(cluster: &Cluster) -> Result<Self> {
-        let members = cluster.trust.nodes().iter().map(|node| {
-            let authority = Authority::parse(&cluster.member(node).authority)?;
-            Ok((node, cluster.trust.name(node).to_owned(), authority))
-        });
-        let members: Vec<_> = members.collect::<Result<_>>()?;
-        ensure!(!members.is_empty(), "the cluster has no node");
-        Ok(Self(members))
-    }
-
-    pub(crate) fn count(&self) -> usize {
-        self.0.len()
-    }
-
-    /// The one node that `chain` proves its holder to be.
-    pub fn identify(&self, chain: &[CertificateDer<'_>]) -> Result<NodeId, rustls::Error> {
-        let no_name = rustls::Error::from(CertificateError::NotValidForName);
-        let mut outcome = Err(no_name.clone());
-        for (node, name, authority) in &self.0 {
-            match (authority.vouches_for_caller(name, chain), &outcome) {
-                (Ok(()), Ok(_)) => return Err(no_name),
-                (Ok(()), Err(_)) => outcome = Ok(*node),
-                (Err(error), Err(_)) if error != no_name => outcome = Err(error),
-                (Err(_), _) => {}
-            }
-        }
-        outcome
-    }
-
-    /// Handshake signatures are checked alike whichever the authority.
-    fn any(&self) -> &dyn ClientCertVerifier {
-        &*self.0[0].2.verifier
-    }
-}
-
-impl ClientCertVerifier for Members {
-    fn root_hint_subjects(&self) -> &[rustls::DistinguishedName] {
-        &[]
-    }
-
-    fn verify_client_cert(
-        &self,
-        leaf: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        _: UnixTime,
-    ) -> Result<ClientCertVerified, rustls::Error> {
-        self.identify(&[std::slice::from_ref(leaf), intermediates].concat())?;
-        Ok(ClientCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.any().verify_tls12_signature(message, certificate, signature)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.any().verify_tls13_signature(message, certificate, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.any().supported_verify_schemes()
     }
 }

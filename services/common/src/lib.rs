@@ -23,7 +23,11 @@ mod keepalive;
 #[doc(hidden)]
 pub mod listener;
 #[doc(hidden)]
+pub mod members;
+#[doc(hidden)]
 pub mod monitor;
+#[doc(hidden)]
+pub mod parley;
 mod pem;
 #[doc(hidden)]
 pub mod pki;

@@ -1,20 +1,22 @@
 //! Accepts a bounded number of connections, and lets only authenticated ones reach gRPC.
 
+use std::collections::HashMap;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use asymbft_trust::{MAX_NODES, NodeId};
+use rustls::server::{Acceptor, ClientHello};
 use rustls::{CertificateError, ServerConfig};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::timeout;
-use tokio_rustls::TlsAcceptor;
+use tokio_rustls::LazyConfigAcceptor;
 use tokio_rustls::server::TlsStream;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Server;
@@ -22,8 +24,10 @@ use tonic::transport::server::Connected;
 use tonic::{Request, Status};
 
 use crate::descriptors::Shares;
-use crate::identity::{Authority, Identity, Members};
+use crate::identity::{Authority, Identity};
 pub use crate::keepalive::{KEEPALIVE_INTERVAL, KEEPALIVE_TIMEOUT};
+use crate::members::{Doorkeeper, Members, Pass, Roll};
+use crate::parley::{self, Host, Reception};
 use crate::pem::holder;
 use crate::refusals::{Refusal, Refusals};
 use crate::reload::Reloading;
@@ -51,55 +55,77 @@ pub fn server() -> Server {
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT))
 }
 
-/// The node that made a request on a port for members.
-pub fn caller<T>(request: &Request<T>) -> Result<NodeId, Status> {
-    let node = request.extensions().get::<Caller>().and_then(|caller| caller.0);
-    node.ok_or_else(|| Status::unauthenticated("this port is for the cluster's nodes"))
+/// The certificates of whoever made a request on a port for members.
+pub fn pass<T>(request: &Request<T>) -> Result<&Pass, Status> {
+    let pass = request.extensions().get::<Caller>().and_then(|caller| caller.0.as_deref());
+    pass.ok_or_else(|| Status::unauthenticated("this port is for the cluster's nodes"))
 }
 
-/// The member behind a connection; none for a client.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller(Option<NodeId>);
+/// Which of `members` that is.
+pub fn caller<T>(request: &Request<T>, members: &Members) -> Result<NodeId, Status> {
+    let node = pass(request)?.among(members);
+    node.map_err(|_| Status::unauthenticated("the caller is no member of this era"))
+}
+
+/// The certificates of the member behind a connection; none for a client.
+#[derive(Clone, Debug)]
+pub struct Caller(Option<Arc<Pass>>);
 
 /// Who may connect to a port.
 pub struct Gate {
     /// Without it, anyone may.
     tls: Option<Tls>,
     members: Option<MemberSeats>,
+    /// For callers that ask for a parley.
+    reception: Option<Reception>,
     /// How many connections the port holds, beside those of members.
     capacity: usize,
     refusals: Refusals,
 }
 
-/// Gives each connection the certificates of its time.
-type Tls = Box<dyn Fn() -> Result<ServerConfig> + Send + Sync>;
+/// Gives each connection the certificates of its time. The flag says whether it is for a parley.
+type Tls = Box<dyn Fn(bool) -> Result<ServerConfig> + Send + Sync>;
 
 /// Each member has seats of its own, which no outsider can take.
 struct MemberSeats {
-    members: Arc<Members>,
-    seats: Vec<Arc<Semaphore>>,
+    roll: Roll,
+    /// By name.
+    seats: Mutex<HashMap<String, Arc<Semaphore>>>,
     each: usize,
 }
 
 impl Gate {
-    /// Lets in the cluster's nodes.
-    pub fn for_members(
-        identity: Reloading<Identity>,
-        members: Members,
-        refusals: Refusals,
-    ) -> Self {
-        let (shares, nodes, members) = (Shares::of_process(), members.count(), Arc::new(members));
+    /// Lets in the nodes that are on the roll at the time.
+    pub fn for_members(identity: Reloading<Identity>, roll: Roll, refusals: Refusals) -> Self {
+        let (shares, nodes) = (Shares::of_process(), roll.count());
         if !shares.suffices(nodes) {
             tracing::warn!(
                 "the limit on open files is too low for this cluster; raise `ulimit -n` to 1024"
             );
         }
-        let verifier = members.clone();
-        let tls: Tls = Box::new(move || identity.current().server(verifier.clone()));
-        let each = shares.per_member(nodes);
-        let seats = (0..nodes).map(|_| Semaphore::new(each).into()).collect();
-        let members = Some(MemberSeats { members, seats, each });
-        Self { tls: Some(tls), members, capacity: shares.handshakes(), refusals }
+        let (for_members, for_anyone) =
+            (Doorkeeper::new(Some(roll.clone())), Doorkeeper::new(None));
+        let tls: Tls = Box::new(move |is_parley| {
+            if !is_parley {
+                return identity.current().server(for_members.clone());
+            }
+            let mut config = identity.current().server(for_anyone.clone())?;
+            config.alpn_protocols = vec![parley::PROTOCOL.to_vec()];
+            Ok(config)
+        });
+        let members = MemberSeats { roll, seats: Mutex::default(), each: shares.per_member(nodes) };
+        Self {
+            tls: Some(tls),
+            members: Some(members),
+            reception: None,
+            capacity: shares.handshakes(),
+            refusals,
+        }
+    }
+
+    /// Also takes whoever asks for a [parley](parley) to `host`.
+    pub fn with_host(self, host: impl Host + 'static) -> Self {
+        Self { reception: Some(Reception::new(Box::new(host))), ..self }
     }
 
     /// Lets in whoever has a certificate from `authority`.
@@ -108,7 +134,7 @@ impl Gate {
         authority: Reloading<Authority>,
         refusals: Refusals,
     ) -> Self {
-        let tls: Tls = Box::new(move || {
+        let tls: Tls = Box::new(move |_| {
             let mut config = identity.current().server(authority.current().verifier())?;
             config.alpn_protocols.push(b"http/1.1".to_vec());
             Ok(config)
@@ -119,7 +145,7 @@ impl Gate {
     /// Lets in clients without TLS.
     pub fn for_anyone(refusals: Refusals) -> Self {
         let capacity = Shares::of_process().clients(MAX_NODES);
-        Self { tls: None, members: None, capacity, refusals }
+        Self { tls: None, members: None, reception: None, capacity, refusals }
     }
 
     /// Gives clients the descriptors that a cluster of only so many nodes leaves over.
@@ -154,10 +180,22 @@ impl Gate {
         let Some(tls) = &self.tls else {
             return Some(Connection::of_client(socket, seat, None));
         };
-        let acceptor = TlsAcceptor::from(Arc::new(tls().ok()?));
+        let mut reception = None;
+        let handshake = async {
+            let start = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
+            reception = self.reception.as_ref().filter(|_| asks_for_parley(&start.client_hello()));
+            start.into_stream(tls(reception.is_some()).map_err(io::Error::other)?.into()).await
+        };
         let handshake = tokio::select! {
-            handshake = timeout(KEEPALIVE_TIMEOUT, acceptor.accept(socket)) => handshake.ok()?,
+            handshake = timeout(KEEPALIVE_TIMEOUT, handshake) => handshake.ok()?,
             () = seat.evicted() => return None,
+        };
+        let handshake = match (handshake, reception) {
+            (Ok(stream), Some(reception)) => {
+                reception.attend(stream, seat).await;
+                return None;
+            }
+            (handshake, _) => handshake,
         };
         let address = seat.address();
         let outcome = match (handshake, &self.members) {
@@ -176,15 +214,17 @@ impl Gate {
     fn seat_member(
         &self,
         stream: TlsStream<TcpStream>,
-        MemberSeats { members, seats, each }: &MemberSeats,
+        MemberSeats { roll, seats, each }: &MemberSeats,
     ) -> Result<Connection, Refusal> {
-        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-        let node = members.identify(chain).map_err(|error| self.explain(&error))?;
-        let seat = seats[node.index()].clone().try_acquire_owned().map_err(|_| {
+        let pass = Pass::new(stream.get_ref().1.peer_certificates());
+        let name = roll.name(&pass).map_err(|error| self.explain(&error))?;
+        let mut seats = seats.lock().unwrap_or_else(PoisonError::into_inner);
+        let seats = seats.entry(name).or_insert_with(|| Semaphore::new(*each).into());
+        let seat = seats.clone().try_acquire_owned().map_err(|_| {
             let why = format!("the member is at the limit of {each} connections");
             Refusal::new("too_many_connections", why)
         })?;
-        let (stream, caller) = (Box::new(stream), Caller(Some(node)));
+        let (stream, caller) = (Box::new(stream), Caller(Some(pass.into())));
         Ok(Connection {
             stream,
             peeked: Vec::new(),
@@ -217,6 +257,10 @@ impl Gate {
         };
         Refusal::new(reason, format!("{why} ({error})"))
     }
+}
+
+fn asks_for_parley(hello: &ClientHello<'_>) -> bool {
+    hello.alpn().is_some_and(|mut offered| offered.any(|name| name == parley::PROTOCOL))
 }
 
 trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -262,7 +306,7 @@ impl Connected for Connection {
     type ConnectInfo = Caller;
 
     fn connect_info(&self) -> Caller {
-        self.caller
+        self.caller.clone()
     }
 }
 

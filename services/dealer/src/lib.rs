@@ -10,6 +10,7 @@
 //! # }
 //! ```
 
+mod eras;
 mod service;
 #[doc(hidden)]
 pub mod settings;
@@ -22,7 +23,7 @@ use anyhow::{Context, Result};
 use asymbft_common::accepting_compression;
 use asymbft_common::cluster::{Cluster, DEALER};
 use asymbft_common::grpc::{Limits, Server};
-use asymbft_common::identity::{Identity, Members};
+use asymbft_common::identity::Identity;
 use asymbft_common::listener::{self, Gate};
 use asymbft_common::monitor::{Monitor, Refusals};
 use asymbft_common::settings::Settings as _;
@@ -31,6 +32,7 @@ use asymbft_proto::v1::dealer_service_server::DealerServiceServer;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use crate::eras::Eras;
 use crate::service::Service;
 use crate::settings::Settings;
 
@@ -49,16 +51,20 @@ pub async fn run(config: &Path, stop: impl Future<Output = ()>) -> Result<()> {
     let in_file = || config.display().to_string();
     let cluster = Cluster::load(&settings.cluster)?;
     let (certificate, key, refusals) = (&settings.certificate, &settings.key, Refusals::default());
-    let identity = Identity::follow(certificate, key, DEALER, &cluster.dealer, &refusals)?;
+    let own = cluster.dealer.clone();
+    let identity =
+        Identity::follow(certificate, key, DEALER, move || Some(own.clone()), &refusals)?;
     let secret = settings.read_secret()?;
     let socket = listener::bind("listen", settings.listen).await.with_context(in_file)?;
     let http = listener::bind("http_listen", settings.http_listen).await.with_context(in_file)?;
 
     let telemetry = Telemetry::start(DEALER, settings.log_format)?;
-    let gate = Gate::for_members(identity.clone(), Members::new(&cluster)?, refusals.clone());
-    let mut monitor = Monitor::new(refusals, move || identity.current().accepted_until());
     let digest = hex::encode(cluster.digest.0);
-    let service = Service::new(cluster, &secret, &mut monitor, telemetry.clone());
+    let eras = Eras::new(cluster, secret, refusals.clone())?;
+    let gate =
+        Gate::for_members(identity.clone(), eras.roll(), refusals.clone()).with_host(eras.clone());
+    let mut monitor = Monitor::new(refusals, move || identity.current().accepted_until());
+    let service = Service::new(eras, &mut monitor, telemetry.clone());
     monitor.serve(http).store(true, Ordering::Relaxed);
     tracing::info!(listen = %settings.listen.0, cluster = digest, "the dealer is serving");
 

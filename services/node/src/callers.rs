@@ -8,6 +8,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
+use crate::era::outside;
 use crate::handle::{Answer, Chunk, Work, serial};
 
 enum Reply<T> {
@@ -55,7 +56,8 @@ impl<T> Callers<T> {
                 self.seconds.observe(now.saturating_sub(since).as_secs_f64());
             }
             let outcome = outcome.map_err(|refused| match refused {
-                Refused::Rejoining => Status::unavailable(refused.to_string()),
+                Refused::Rejoining | Refused::Uncertain => Status::unavailable(refused.to_string()),
+                Refused::Outside(role) => outside(role),
                 _ => Status::resource_exhausted(refused.to_string()),
             });
             if let Some(Reply::Stream(answers, _)) = self.replies.get(&caller) {

@@ -1,5 +1,7 @@
 //! A node's certificates, which follow their files.
 
+use std::sync::{Arc, Mutex, PoisonError};
+
 use anyhow::{Context, Result};
 use asymbft_common::cluster::Member;
 use asymbft_common::files::read_text;
@@ -16,19 +18,24 @@ pub(crate) struct Certificates {
     pub(crate) own: Reloading<Identity>,
     /// What clients see, which may be the same.
     towards_clients: Reloading<Identity>,
+    /// The node's entry in its era, which new files must fit.
+    entry: Arc<Mutex<Option<Member>>>,
 }
 
 impl Certificates {
     pub(crate) fn load(
         settings: &Settings,
         name: &str,
-        member: &Member,
+        member: Option<Member>,
         refusals: &Refusals,
     ) -> Result<Self> {
+        let entry = Arc::new(Mutex::new(member));
+        let shared = entry.clone();
+        let member = move || shared.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let own = Identity::follow(&settings.certificate, &settings.key, name, member, refusals)?;
         let (certificate, key) = (&settings.client_port_certificate, &settings.client_port_key);
         if key.as_os_str().is_empty() {
-            return Ok(Self { towards_clients: own.clone(), own });
+            return Ok(Self { towards_clients: own.clone(), own, entry });
         }
         let paths = (certificate.clone(), key.clone());
         let towards_clients = Reloading::follow(&[certificate, key], refusals, move || {
@@ -36,7 +43,11 @@ impl Certificates {
             identity.check_as_server().context("client_port_certificate")?;
             Ok(identity)
         })?;
-        Ok(Self { own, towards_clients })
+        Ok(Self { own, towards_clients, entry })
+    }
+
+    pub(crate) fn enter_era(&self, member: Option<Member>) {
+        *self.entry.lock().unwrap_or_else(PoisonError::into_inner) = member;
     }
 
     /// When the first of them, or the node's authority, expires.

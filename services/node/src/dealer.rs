@@ -16,9 +16,9 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
-use crate::handle::Handle;
-use crate::node::Node;
 use crate::retry::{Backoff, describe};
+use crate::seat::Seat;
+use crate::showing::show_era;
 
 /// Rounds per fetch. Each is needed only half as often as the one before.
 const FETCH_ROUNDS: u32 = 2;
@@ -59,31 +59,31 @@ impl Orders {
 
 #[derive(Clone)]
 struct Client {
-    handle: Handle,
+    seat: Seat,
     /// The way to the dealer, and the certificate that it shows.
     line: Arc<Mutex<(Channel, Arc<Identity>)>>,
     caller: Option<Caller>,
 }
 
-/// Serves the engine's orders for as long as it runs.
-pub(crate) fn spawn(handle: &Handle, inbox: Inbox) -> Result<()> {
-    let node = &handle.node;
+/// Serves the engine's orders for as long as it keeps its seat.
+pub(crate) fn spawn(seat: &Seat, inbox: Inbox) -> Result<()> {
+    let node = &seat.handle.node;
     let caller = Caller {
         version: PEER_PROTOCOL_VERSION,
-        cluster_digest: node.cluster.digest.0.to_vec(),
-        node: node.name(node.me).to_owned(),
+        cluster_digest: seat.config.digest.0.to_vec(),
+        node: node.name.clone(),
     };
     let identity = node.certificates.own.current();
-    let line = Arc::new(Mutex::new((connect(node, &identity)?, identity)));
-    let client = Client { handle: handle.clone(), line, caller: Some(caller) };
-    tokio::spawn(client.clone().keep_key());
-    tokio::spawn(client.clone().fetch(inbox.needs));
-    tokio::spawn(client.refill(inbox.refills));
+    let line = Arc::new(Mutex::new((connect(seat, &identity)?, identity)));
+    let client = Client { seat: seat.clone(), line, caller: Some(caller) };
+    seat.spawn(client.clone().keep_key());
+    seat.spawn(client.clone().fetch(inbox.needs));
+    seat.spawn(client.refill(inbox.refills));
     Ok(())
 }
 
-fn connect(node: &Node, identity: &Identity) -> Result<Channel> {
-    Ok(identity.endpoint(DEALER, &node.cluster.dealer)?.timeout(CALL_TIMEOUT).connect_lazy())
+fn connect(seat: &Seat, identity: &Identity) -> Result<Channel> {
+    Ok(identity.endpoint(DEALER, &seat.era.cluster.dealer)?.timeout(CALL_TIMEOUT).connect_lazy())
 }
 
 fn rounds(id: &InstanceId, first: Round, count: u32) -> Rounds {
@@ -99,10 +99,10 @@ impl Client {
     /// A new certificate gets a new connection, and the old one ends with its last call.
     fn dealer(&self) -> DealerServiceClient<Channel> {
         let (node, mut line) =
-            (&self.handle.node, self.line.lock().unwrap_or_else(PoisonError::into_inner));
+            (&self.seat.handle.node, self.line.lock().unwrap_or_else(PoisonError::into_inner));
         let identity = node.certificates.own.current();
         if !Arc::ptr_eq(&identity, &line.1)
-            && let Ok(channel) = connect(node, &identity)
+            && let Ok(channel) = connect(&self.seat, &identity)
         {
             *line = (channel, identity);
         }
@@ -111,15 +111,17 @@ impl Client {
 
     /// Asks for the key again and again, which also shows whether the dealer is there.
     async fn keep_key(self) {
-        let mut backoff = Backoff::default();
+        let (mut backoff, mut is_there) = (Backoff::default(), false);
         loop {
+            let shown = if is_there { Ok(()) } else { show_era(&self.seat).await };
             let answer = self.dealer().get_key(GetKeyRequest { caller: self.caller.clone() }).await;
-            let key = answer.map_err(|status| describe(&status)).and_then(|response| {
+            let why = |status| shown.map_or_else(|error| describe(&*error), |()| describe(&status));
+            let key = answer.map_err(why).and_then(|response| {
                 let key = response.into_inner().key.try_into();
                 key.map(ReceiverKey::new).map_err(|_| "its key has the wrong length".to_owned())
             });
-            let is_there = key.is_ok();
-            self.handle.tell(Event::Dealer(key));
+            is_there = key.is_ok();
+            self.seat.tell(Event::Dealer(key));
             if is_there {
                 backoff = Backoff::default();
                 sleep(PING_INTERVAL).await;
@@ -130,7 +132,7 @@ impl Client {
     }
 
     async fn fetch(self, mut inbox: mpsc::Receiver<(InstanceId, Round)>) {
-        let hand_bytes = self.handle.node.scheme.hand_bytes(self.handle.node.me);
+        let hand_bytes = self.seat.config.scheme.hand_bytes(self.seat.config.me);
         let limit = (FETCH_BYTES / (hand_bytes * FETCH_ROUNDS as usize)).clamp(1, FETCH_INSTANCES);
         let mut needs = Vec::new();
         while inbox.recv_many(&mut needs, limit).await > 0 {
@@ -148,7 +150,7 @@ impl Client {
                 first,
                 hands,
             });
-            self.handle.tell(Event::Fetched(deals.collect()));
+            self.seat.tell(Event::Fetched(deals.collect()));
         }
     }
 
@@ -159,13 +161,14 @@ impl Client {
                 // What is missing is ordered again at the next tick.
                 _ = timeout(CALL_TIMEOUT, self.predistribute(refill, &mut deals)).await;
             }
-            self.handle.tell(Event::Refilled(deals));
+            self.seat.tell(Event::Refilled(deals));
         }
     }
 
     async fn predistribute(&self, refill: Refill, deals: &mut Vec<Dealt>) -> Option<()> {
-        let (node, Refill { start, sequences, first, rounds: count }) = (&self.handle.node, refill);
-        let size = count as usize * node.scheme.hand_bytes(node.me);
+        let (config, Refill { start, sequences, first, rounds: count }) =
+            (&self.seat.config, refill);
+        let size = count as usize * config.scheme.hand_bytes(config.me);
         let request = PredistributeRequest {
             caller: self.caller.clone(),
             start: Some(rounds(&start, first, count)),

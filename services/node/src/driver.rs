@@ -4,18 +4,22 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context as _, Result};
+use asymbft_common::cluster::Cluster;
 use asymbft_common::monitor::Refusal;
 use asymbft_engine::{
-    Archive, Config, Decided, Durable, Effects, Engine, Event, LinkId, Origin, Problem, Refused,
-    Step,
+    Archive, Call, Caller, Config, Decided, Durable, Effects, Engine, Event, LinkId, Origin,
+    Problem, Refused, Step,
 };
+use bytes::Bytes;
 use foldhash::HashMap;
-use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 
 use crate::callers::Callers;
-use crate::dealer::Orders;
+use crate::dealer::{self, Inbox, Orders};
 use crate::disk::Store;
-use crate::handle::{Handle, Health, Input};
+use crate::era::Era;
+use crate::handle::{Handle, Health, Input, serial};
 use crate::node::Node;
 use crate::observer::Observer;
 use crate::queue::Queue;
@@ -31,7 +35,10 @@ pub(crate) struct Driver {
     start: Instant,
     inputs: mpsc::Receiver<Input>,
     links: HashMap<LinkId, Queue>,
-    pauses: Arc<[watch::Sender<tokio::time::Instant>]>,
+    era: watch::Sender<Arc<Era>>,
+    arrivals: UnboundedSender<(Arc<Era>, Inbox)>,
+    calls: UnboundedSender<Call>,
+    requesters: HashMap<Caller, oneshot::Sender<(Bytes, tokio::time::Instant)>>,
     proposers: Callers<Decided>,
     submitters: Callers<u64>,
     orders: Orders,
@@ -43,11 +50,23 @@ pub(crate) struct Driver {
     after_sync: Vec<Box<dyn FnOnce() + Send>>,
 }
 
+/// A driver, and the other ends of its channels.
+pub(crate) struct Opened {
+    pub(crate) driver: Driver,
+    pub(crate) handle: Handle,
+    pub(crate) arrivals: UnboundedReceiver<(Arc<Era>, Inbox)>,
+    pub(crate) calls: UnboundedReceiver<Call>,
+}
+
 impl Driver {
-    /// Opens the data directory. With `rejoin`, peers are asked to accept it as it is.
-    pub(crate) fn open(node: Arc<Node>, orders: Orders, rejoin: bool) -> Result<(Self, Handle)> {
-        let Node { me, cluster, settings, metrics, .. } = &*node;
-        let mut store = Store::open(&settings.data_dir, node.name(*me), cluster.digest)?;
+    /// Starts an engine on `store`. With `rejoin`, peers are asked to accept that as it is.
+    pub(crate) fn open(
+        node: Arc<Node>,
+        mut store: Store,
+        given: &Cluster,
+        rejoin: bool,
+    ) -> Result<Opened> {
+        let Node { settings, metrics, .. } = &*node;
         let is_rejoining =
             rejoin || settings.rejoin.trim().eq_ignore_ascii_case(&store.directory.label.id);
         if is_rejoining {
@@ -66,22 +85,23 @@ impl Driver {
             run: rand::random(),
         };
         let (sender, inputs) = mpsc::channel();
+        let ((arrived, arrivals), (called, calls)) = (unbounded_channel(), unbounded_channel());
+        let mut engine = Engine::new(config(&node, given, origin)?, store.reader.clone())?;
+        let era = Arc::new(Era::of(&mut engine, &node.stop)?);
         let mut driver = Self {
-            engine: Engine::new(config(&node, origin)?, store.reader.clone())?,
+            engine,
             store,
             start: Instant::now(),
             inputs,
             links: HashMap::default(),
-            pauses: cluster
-                .trust
-                .nodes()
-                .iter()
-                .map(|_| watch::Sender::new(Instant::now().into()))
-                .collect(),
+            observer: Observer::new(node.clone(), era.clone()),
+            era: watch::Sender::new(era),
+            arrivals: arrived,
+            calls: called,
+            requesters: HashMap::default(),
             proposers: Callers::new(metrics.decision_seconds.clone()),
             submitters: Callers::new(metrics.submit_seconds.clone()),
-            orders,
-            observer: Observer::new(node.clone()),
+            orders: dealer::channel().0,
             durable: watch::Sender::default(),
             health: watch::Sender::new(Health { proposals: true, entries: true }),
             permits: Vec::new(),
@@ -94,11 +114,11 @@ impl Driver {
             hello: Arc::new(driver.engine.hello()),
             durable: driver.durable.subscribe(),
             health: driver.health.subscribe(),
-            pauses: driver.pauses.clone(),
+            eras: driver.era.subscribe(),
             archive: Archive::new(driver.store.reader.clone()),
             inputs: sender,
         };
-        Ok((driver, handle))
+        Ok(Opened { driver, handle, arrivals, calls })
     }
 
     /// Runs until it is told to stop, or the disk fails.
@@ -114,7 +134,7 @@ impl Driver {
                 taken += 1;
                 input = (taken < STEP_INPUTS).then(|| self.inputs.try_recv().ok()).flatten();
             }
-            self.finish_step().with_context(|| self.node.data_dir())?;
+            self.finish_step().with_context(|| self.node.settings.in_data_dir())?;
         }
     }
 
@@ -133,7 +153,15 @@ impl Driver {
                 self.after_sync.push(query(&mut self.engine));
                 return true;
             }
-            Input::Linked(link, hello, queue) => {
+            Input::Linked(ended, ..) | Input::InEra(ended, _) if ended.is_cancelled() => {
+                return true;
+            }
+            Input::Request(from, request, reply) => {
+                let caller = Caller(serial());
+                self.requesters.insert(caller, reply);
+                Event::Request(caller, from, request)
+            }
+            Input::Linked(_, link, hello, queue) => {
                 let peer = queue.peer;
                 self.links.insert(link, queue);
                 Event::Linked(peer, link, hello)
@@ -142,7 +170,7 @@ impl Driver {
                 self.permits.push(permit);
                 Event::Frame(peer, link, frame)
             }
-            Input::Event(event) => event,
+            Input::Event(event) | Input::InEra(_, event) => event,
             Input::Stop => return false,
         };
         if let Event::Unlinked(_, Some(link), _) = &event {
@@ -160,13 +188,20 @@ impl Driver {
         }
         if !writes.is_empty() {
             let started = Instant::now();
+            if self.engine.file().era > 1 {
+                self.store.directory.leave_first_era()?;
+            }
             self.store.commit(writes)?;
             self.node.metrics.sync_seconds.observe(started.elapsed().as_secs_f64());
         }
         let durable = effects.durable;
         self.durable.send_if_modified(|old| std::mem::replace(old, durable) != durable);
 
+        if effects.has_moved {
+            self.move_on()?;
+        }
         self.serve_links(&mut effects);
+        self.serve_courier(&mut effects);
         let now = self.start.elapsed();
         self.proposers.answer(now, std::mem::take(&mut effects.decisions));
         self.submitters.answer(now, std::mem::take(&mut effects.positions));
@@ -178,6 +213,29 @@ impl Driver {
             self.tick(now);
         }
         Ok(())
+    }
+
+    /// Ends all that belonged to the last era or role, and has that of the new one begun.
+    fn move_on(&mut self) -> Result<()> {
+        let (era, (orders, inbox)) =
+            (Arc::new(Era::of(&mut self.engine, &self.node.stop)?), dealer::channel());
+        let entry = era.cluster.file().member(&self.node.name).cloned();
+        self.node.certificates.enter_era(entry.map(Into::into));
+        self.era.send_replace(era.clone()).ended.cancel();
+        self.observer.enter_era(era.clone());
+        self.links.clear();
+        self.orders = orders;
+        _ = self.arrivals.send((era, inbox));
+        Ok(())
+    }
+
+    fn serve_courier(&mut self, effects: &mut Effects) {
+        effects.calls.drain(..).for_each(|call| _ = self.calls.send(call));
+        for response in effects.responses.drain(..) {
+            if let Some(reply) = self.requesters.remove(&response.caller) {
+                _ = reply.send((response.body, (self.start + response.not_before).into()));
+            }
+        }
     }
 
     fn serve_links(&mut self, effects: &mut Effects) {
@@ -195,7 +253,7 @@ impl Driver {
             }
         }
         for &(peer, until) in &effects.pauses {
-            self.pauses[peer.index()].send_replace((self.start + until).into());
+            self.era.borrow().pauses[peer.index()].send_replace((self.start + until).into());
         }
     }
 
@@ -220,12 +278,11 @@ impl Driver {
     }
 }
 
-fn config(node: &Node, origin: Origin) -> Result<Config> {
-    let Node { me, cluster, scheme, settings, .. } = node;
-    let mut config =
-        Config::with_scheme(scheme.clone(), cluster.trust.clone(), *me, cluster.digest);
-    config.schedule = cluster.schedule;
-    config.version = cluster.protocol;
+fn config(node: &Node, given: &Cluster, origin: Origin) -> Result<Config> {
+    let (settings, keys) = (&node.settings, Arc::new(node.keys()));
+    let config = Config::of_member(given.file().clone(), &node.name, keys);
+    let mut config = config.map_err(anyhow::Error::msg)?;
+    config.self_approvals_per_hour = settings.self_approvals_per_hour;
     config.origin = origin;
     config.topics = settings.predistributed_topics()?;
     config.log_retention_entries = settings.log_retention_entries;

@@ -5,12 +5,15 @@ use std::sync::{Arc, mpsc as sync_mpsc};
 
 use asymbft_engine::{Archive, Caller, Decided, Durable, Engine, Event, Hello, LinkId, Proposal};
 use asymbft_log::Entry;
+use asymbft_proof::Closing;
 use asymbft_trust::NodeId;
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
 
+use crate::era::Era;
 use crate::node::Node;
 use crate::queue::Queue;
 
@@ -40,11 +43,15 @@ pub(crate) enum Input {
     Submit(Work<Entry, u64>),
     Query(Query),
     /// A peer has said hello. The engine accepts the link or refuses it.
-    Linked(LinkId, Hello, Queue),
+    Linked(CancellationToken, LinkId, Hello, Queue),
     /// The permit bounds what the sender has waiting.
     Frame(NodeId, LinkId, Bytes, OwnedSemaphorePermit),
     /// Any event that needs nothing kept beside the engine.
     Event(Event),
+    /// The same for one that counts only until the token of its era is cancelled.
+    InEra(CancellationToken, Event),
+    /// A request from outside the links. The reply comes with the time until which it is to wait.
+    Request(Option<String>, Bytes, oneshot::Sender<(Bytes, Instant)>),
     Stop,
 }
 
@@ -64,13 +71,17 @@ pub(crate) struct Handle {
     /// Published after each sync.
     pub(crate) durable: watch::Receiver<Durable>,
     pub(crate) health: watch::Receiver<Health>,
-    /// By node, until when it is not to be read.
-    pub(crate) pauses: Arc<[watch::Sender<Instant>]>,
+    pub(crate) eras: watch::Receiver<Arc<Era>>,
     pub(crate) archive: Archive,
     pub(crate) inputs: sync_mpsc::Sender<Input>,
 }
 
 impl Handle {
+    /// The node's era, as of the last sync.
+    pub(crate) fn era(&self) -> Arc<Era> {
+        self.eras.borrow().clone()
+    }
+
     /// If the engine has stopped, the input's reply is dropped, which its caller sees.
     pub(crate) fn send(&self, input: Input) {
         _ = self.inputs.send(input);
@@ -78,6 +89,18 @@ impl Handle {
 
     pub(crate) fn tell(&self, event: Event) {
         self.send(Input::Event(event));
+    }
+
+    /// The closing proofs that lead from the first era to `era`.
+    pub(crate) async fn closings(&self, era: u64) -> Answer<Vec<Closing>> {
+        let archive = self.archive.clone();
+        let closings = tokio::task::spawn_blocking(move || archive.closings(era));
+        let closings = closings.await.map_err(|_| stopping())?;
+        closings.map_err(|error| Status::data_loss(error.to_string()))?.ok_or_else(|| {
+            Status::unavailable(
+                "this node is still fetching the proofs of earlier eras; retry later",
+            )
+        })
     }
 
     pub(crate) async fn query<T: Send + 'static>(

@@ -13,10 +13,13 @@
 mod api;
 mod callers;
 mod certificates;
+mod courier;
 mod dealer;
 mod disk;
 mod driver;
+mod era;
 mod handle;
+mod keys;
 mod link;
 mod metrics;
 mod node;
@@ -26,16 +29,19 @@ mod ports;
 mod proofs;
 mod queue;
 mod retry;
+mod seat;
 #[doc(hidden)]
 pub mod settings;
+mod showing;
+mod sittings;
 mod tracer;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use asymbft_coin::Scheme;
+use anyhow::{Context, Result, anyhow};
 use asymbft_common::cluster::Cluster;
+use asymbft_common::identity::Identity;
 use asymbft_common::monitor::{Monitor, Refusals};
 use asymbft_common::settings::Settings as _;
 use asymbft_common::telemetry::Telemetry;
@@ -46,12 +52,14 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use crate::certificates::Certificates;
-use crate::driver::Driver;
+use crate::disk::Store;
+use crate::driver::{Driver, Opened};
 use crate::handle::Input;
 use crate::metrics::Metrics;
 use crate::node::Node;
 use crate::ports::Ports;
 use crate::settings::Settings;
+use crate::sittings::Sittings;
 
 /// How a node meets its peers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,41 +77,48 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     let (in_file, settings) = (|| config.display().to_string(), Settings::load(config)?);
     settings.check().with_context(in_file)?;
     let cluster = Cluster::load(&settings.cluster)?;
-    let me = cluster.trust.node(&settings.name).context("name").with_context(in_file)?;
-    let name = cluster.trust.name(me).to_owned();
-    let refusals = Refusals::default();
-    let certificates = Certificates::load(&settings, &name, cluster.member(me), &refusals)?;
+    let name = own_name(&settings, &cluster).context("name").with_context(in_file)?;
+    let (path, own_name, given) = (settings.data_dir.clone(), name.clone(), cluster.file().clone());
+    let opened = off_thread(move || {
+        let store = Store::open(&path, &own_name, &given)?;
+        let current = store.current_file(given)?;
+        Ok((store, current))
+    });
+    let (store, current) = opened.await.with_context(|| settings.in_data_dir())?;
+    let (refusals, member) = (Refusals::default(), current.member(&name).cloned().map(Into::into));
+    let certificates = Certificates::load(&settings, &name, member, &refusals)?;
 
     let shown = certificates.clone();
     let mut monitor = Monitor::new(refusals, move || shown.expiry());
     let node = Arc::new(Node {
-        me,
-        scheme: Scheme::new(&cluster.trust),
         metrics: Metrics::new(&mut monitor),
         telemetry: Telemetry::start(&name, settings.log_format)?,
         stop: CancellationToken::new(),
-        cluster,
+        name,
         settings,
         certificates,
     });
-    let (orders, inbox) = dealer::channel();
     let opening = node.clone();
-    let opened =
-        spawn_blocking(move || Driver::open(opening, orders, start == Start::Rejoin)).await;
-    let (engine, handle) = opened
-        .map_err(|panic| DiskError::Damaged(panic.to_string()).into())
-        .flatten()
-        .with_context(|| node.data_dir())?;
+    let opened = off_thread(move || Driver::open(opening, store, &cluster, start == Start::Rejoin));
+    let Opened { driver, handle, arrivals, calls } =
+        opened.await.with_context(|| node.settings.in_data_dir())?;
 
-    let ports = Ports::open(&handle, monitor).await.with_context(in_file)?;
-    dealer::spawn(&handle, inbox)?;
-    let mut engine = spawn_blocking(move || engine.run());
+    let sittings = Sittings::new(&handle);
+    let ports = Ports::open(&handle, &sittings, monitor).await.with_context(in_file)?;
+    let mut sittings = tokio::spawn(sittings.follow(handle.clone(), arrivals));
+    tokio::spawn(courier::deliver(handle.clone(), calls));
+    let mut engine = spawn_blocking(move || driver.run());
     ports.set_ready(true);
-    let digest = hex::encode(node.cluster.digest.0);
-    tracing::info!(node = name, clients = %node.settings.client_listen.0, cluster = digest, "the node is serving");
+    let (era, clients) = (handle.era(), node.settings.client_listen.0);
+    let (name, digest) = (&node.name, hex::encode(era.cluster.digest.0));
+    tracing::info!(node = name, %clients, cluster = digest, era = era.number(), "the node is serving");
 
     let outcome = tokio::select! {
         outcome = &mut engine => outcome,
+        Ok(Err(error)) = &mut sittings => {
+            handle.send(Input::Stop);
+            engine.await.map(|_| Err(error))
+        }
         () = stop => {
             tracing::info!("stopping");
             handle.send(Input::Stop);
@@ -115,4 +130,25 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     ports.drain().await;
     node.telemetry.clone().stop().await;
     outcome?
+}
+
+/// A node that the cluster file does not list may be about to join, or have joined since. Only its
+/// certificate tells that from a mistyped name.
+fn own_name(settings: &Settings, cluster: &Cluster) -> Result<String> {
+    let unknown = match cluster.trust.node(&settings.name) {
+        Ok(me) => return Ok(cluster.trust.name(me).to_owned()),
+        Err(unknown) => unknown,
+    };
+    let identity = Identity::load(&settings.certificate, &settings.key)?;
+    let name = asymbft_trust::node_name(&settings.name).ok().filter(|name| identity.names(name));
+    name.ok_or_else(|| {
+        anyhow!("{unknown} (a node that is to join needs a certificate with its name)")
+    })
+}
+
+/// Opens some part of the store. A library that panics on a damaged file counts as having said so.
+async fn off_thread<T: Send + 'static>(
+    open: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    spawn_blocking(open).await.map_err(|panic| DiskError::Damaged(panic.to_string()))?
 }

@@ -23,9 +23,10 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use crate::handle::{Handle, Input, serial};
+use crate::handle::{Input, serial};
 use crate::queue::{FRAME_OVERHEAD_BYTES, Queue};
 use crate::retry::{Backoff, describe, one_line};
+use crate::seat::{Current, Seat};
 
 /// The HTTP/2 window of a link, which covers its bandwidth times its delay.
 pub(crate) const WINDOW_BYTES: u32 = 4 << 20;
@@ -44,28 +45,29 @@ impl hyper::rt::Executor<BoxFuture<'static, ()>> for Until {
     }
 }
 
-/// The peer service.
+/// The peer service, which answers with the links of the node's era.
+pub(crate) fn service(links: Current<Links>) -> PeerServiceServer<Current<Links>> {
+    PeerServiceServer::new(links).max_decoding_message_size(MAX_FRAME_BYTES)
+}
+
+/// The links of one era.
 #[derive(Clone)]
 pub(crate) struct Links {
-    handle: Handle,
+    seat: Seat,
     /// By node. All links of a peer share one, so calling again gains it nothing.
     inboxes: Arc<[Arc<Semaphore>]>,
 }
 
 impl Links {
-    /// Starts dialling the nodes that sort after this one, and returns the service for the others.
-    pub(crate) fn start(handle: &Handle) -> Result<PeerServiceServer<Self>> {
-        let (node, nodes) = (&handle.node, handle.node.cluster.trust.nodes());
+    /// Starts dialling the nodes that sort after this one. The others call.
+    pub(crate) fn start(seat: &Seat) -> Self {
+        let nodes = seat.config.trust.nodes();
         let inboxes = nodes.iter().map(|_| Semaphore::new(INBOX_BYTES).into()).collect();
-        let links = Self { handle: handle.clone(), inboxes };
-        for peer in nodes.iter().filter(|&peer| peer > node.me) {
-            // An address that cannot be used is an error at the start.
-            node.endpoint(peer)?;
-            tokio::spawn(
-                node.stop.clone().run_until_cancelled_owned(links.clone().keep_dialling(peer)),
-            );
+        let links = Self { seat: seat.clone(), inboxes };
+        for peer in nodes.iter().filter(|&peer| peer > seat.config.me) {
+            seat.spawn(links.clone().keep_dialling(peer));
         }
-        Ok(PeerServiceServer::new(links).max_decoding_message_size(MAX_FRAME_BYTES))
+        links
     }
 
     async fn keep_dialling(self, peer: NodeId) {
@@ -75,9 +77,9 @@ impl Links {
             let why = self.dial(peer, link).await.unwrap_or_else(|error| describe(&*error));
             if why.starts_with("invalid peer certificate") {
                 let refusal = Refusal::new("bad_server_certificate", why.clone());
-                self.handle.node.metrics.refusals.report(self.handle.node.name(peer), &refusal);
+                self.seat.handle.node.metrics.refusals.report(self.seat.era.name(peer), &refusal);
             }
-            self.handle.tell(Event::Unlinked(peer, Some(link), why));
+            self.seat.tell(Event::Unlinked(peer, Some(link), why));
             if started.elapsed() > KEEPALIVE_TIMEOUT {
                 backoff = Backoff::default();
             }
@@ -87,7 +89,7 @@ impl Links {
 
     async fn dial(&self, peer: NodeId, link: LinkId) -> Result<String> {
         let ended = CancellationToken::new();
-        let endpoint = self.handle.node.endpoint(peer)?.initial_stream_window_size(WINDOW_BYTES);
+        let endpoint = self.seat.endpoint(peer)?.initial_stream_window_size(WINDOW_BYTES);
         let (endpoint, _guard) = (endpoint.executor(Until(ended.clone())), ended.drop_guard());
         let mut client = PeerServiceClient::new(endpoint.connect().await?)
             .max_decoding_message_size(MAX_FRAME_BYTES);
@@ -103,13 +105,14 @@ impl Links {
     /// The stream to a peer, which starts with this node's hello.
     fn outbound(&self) -> (mpsc::Sender<Body>, impl Stream<Item = Option<Frame>> + use<>) {
         let (sender, receiver) = mpsc::channel(2);
-        let own = &self.handle.hello;
+        let own = &self.seat.handle.hello;
         _ = sender.try_send(Body::Hello(Hello {
             version: PEER_PROTOCOL_VERSION,
-            cluster_digest: self.handle.node.cluster.digest.0.to_vec(),
+            cluster_digest: self.seat.config.digest.0.to_vec(),
+            era: self.seat.era.number(),
             data_id: own.data_id.clone(),
             rejoined: own.rejoined,
-            progress: self.handle.durable.borrow().progress(),
+            progress: self.seat.handle.durable.borrow().progress(),
             lineage: own.lineage.as_ref().map(|lineage| Lineage {
                 rejoin_time: lineage.rejoin_time,
                 rejoining: lineage.is_rejoining,
@@ -133,16 +136,20 @@ impl Links {
             Ok(other) => return self.ending(peer, other),
             Err(_) => return "it sent no hello".to_owned(),
         };
-        let node = &self.handle.node;
-        if let Err(refusal) = node.cluster.admit(hello.version, &hello.cluster_digest) {
-            node.metrics.refusals.report(node.name(peer), &refusal);
+        let Seat { handle, era, .. } = &self.seat;
+        // The one that is behind learns of that by itself.
+        if hello.era.max(1) != era.number() {
+            return format!("it is in era {}", hello.era.max(1));
+        }
+        if let Err(refusal) = era.cluster.admit(hello.version, &hello.cluster_digest) {
+            handle.node.metrics.refusals.report(era.name(peer), &refusal);
             _ = outbound.try_send(Body::Refusal(refusal.to_string()));
             sleep(FAREWELL).await;
             return refusal.to_string();
         }
-        let dropped = node.stop.child_token();
+        let dropped = era.ended.child_token();
         let (queue, mut drain) = Queue::new(peer, dropped.clone());
-        self.handle.send(Input::Linked(link, for_engine(hello), queue));
+        handle.send(Input::Linked(era.ended.clone(), link, for_engine(hello), queue));
 
         // The engine's first word is a refusal or records, and nothing is read before it.
         let accepted = CancellationToken::new();
@@ -173,7 +180,7 @@ impl Links {
         link: LinkId,
         mut inbound: impl Stream<Item = Result<Option<Body>, Status>> + Unpin,
     ) -> String {
-        let (inbox, pause) = (&self.inboxes[peer.index()], &self.handle.pauses[peer.index()]);
+        let (inbox, pause) = (&self.inboxes[peer.index()], &self.seat.era.pauses[peer.index()]);
         loop {
             let until = *pause.borrow();
             if until > Instant::now() {
@@ -188,7 +195,7 @@ impl Links {
             let Ok(permit) = inbox.clone().acquire_many_owned(cost as u32).await else {
                 return String::new();
             };
-            self.handle.send(Input::Frame(peer, link, records, permit));
+            self.seat.handle.send(Input::Frame(peer, link, records, permit));
         }
     }
 
@@ -209,7 +216,7 @@ impl Links {
             }
             Some(Err(status)) => return describe(&status),
         };
-        self.handle.tell(Event::Fault(peer, kind));
+        self.seat.tell(Event::Fault(peer, kind));
         why
     }
 }
@@ -224,26 +231,27 @@ fn for_engine(Hello { data_id, rejoined, progress, lineage, .. }: Hello) -> asym
 }
 
 #[tonic::async_trait]
-impl PeerService for Links {
+impl PeerService for Current<Links> {
     type LinkStream = BoxStream<'static, Result<LinkResponse, Status>>;
 
     async fn link(
         &self,
         request: Request<Streaming<LinkRequest>>,
     ) -> Result<Response<Self::LinkStream>, Status> {
-        let peer = listener::caller(&request)?;
-        if peer == self.handle.node.me {
+        let links = self.for_peer().await?;
+        let peer = listener::caller(&request, &links.seat.era.members)?;
+        if peer == links.seat.config.me {
             return Err(Status::failed_precondition(
                 "this node has the caller's name; check the addresses in cluster.toml",
             ));
         }
-        let (links, (outbound, frames)) = (self.clone(), self.outbound());
+        let (outbound, frames) = links.outbound();
         let connection = request.extensions().get::<HangUp>().cloned().unwrap_or_default();
         tokio::spawn(async move {
             let (link, inbound) = (LinkId(serial()), request.into_inner());
             let why =
                 links.run(peer, link, inbound.map_ok(|request| request.frame), outbound).await;
-            links.handle.tell(Event::Unlinked(peer, Some(link), why));
+            links.seat.tell(Event::Unlinked(peer, Some(link), why));
             sleep(FAREWELL).await;
             connection.now();
         });

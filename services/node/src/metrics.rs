@@ -8,6 +8,11 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 
 pub(crate) struct Metrics {
     pub(crate) refusals: Refusals,
+    pub(crate) era: Gauge,
+    pub(crate) era_member: Gauge,
+    pub(crate) era_changing: Gauge,
+    pub(crate) log_missing: Gauge,
+    pub(crate) withdrawn: Counter,
     pub(crate) decisions: Counter,
     pub(crate) decision_seconds: Histogram,
     pub(crate) rounds: Histogram,
@@ -43,6 +48,16 @@ impl Metrics {
                 "awaiting_vote",
                 "Votes that others have started and this node has not cast",
             ),
+            era: gauge("era", "The last era that this node knows of"),
+            era_member: gauge("era_member", "Whether this node takes part in that era"),
+            era_changing: gauge(
+                "era_changing",
+                "Whether a change is ordered, so that the era is ending",
+            ),
+            log_missing: gauge(
+                "log_missing_entries",
+                "Older entries that this node has yet to fetch",
+            ),
             resident: gauge("resident_instances", "Instances in memory"),
             quorum_reachable: gauge(
                 "quorum_reachable",
@@ -52,7 +67,7 @@ impl Metrics {
             disk_bytes: gauge("disk_bytes", "The size of the store"),
             disk_quota_bytes: gauge("disk_quota_bytes", "The size near which new work is refused"),
             log_entries: gauge("log_entries", "The length of the ordered log"),
-            log_epochs: gauge("log_epochs", "Finished epochs of the ordered log"),
+            log_epochs: gauge("log_epochs", "Finished epochs of the ordered log in this era"),
             log_stranded: gauge(
                 "log_stranded",
                 "Whether the log needs entries that all peers have dropped",
@@ -66,6 +81,11 @@ impl Metrics {
                 "decision_seconds",
                 "Time from a proposal here to its answer",
                 seconds(),
+            ),
+            withdrawn: monitor.add(
+                "withdrawn_decisions",
+                "Decisions that the cluster did not share when their era ended",
+                Counter::default(),
             ),
             rounds: monitor.add("decision_rounds", "Rounds entered per decision", rounds),
             peer_connected: monitor.add(

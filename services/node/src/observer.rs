@@ -3,21 +3,31 @@
 use std::sync::Arc;
 
 use asymbft_common::monitor::Refusal;
-use asymbft_engine::{Effects, Notice, Problem, Status};
+use asymbft_engine::{Effects, Notice, Problem, Role, Status};
 
+use crate::era::Era;
 use crate::node::Node;
+use crate::retry::one_line;
 use crate::tracer::Tracer;
 
 pub(crate) struct Observer {
     node: Arc<Node>,
+    era: Arc<Era>,
     tracer: Tracer,
     /// The problems at the last tick that keep the node from taking work.
     problems: Vec<Problem>,
 }
 
 impl Observer {
-    pub(crate) fn new(node: Arc<Node>) -> Self {
-        Self { tracer: Tracer::new(node.clone()), node, problems: Vec::new() }
+    pub(crate) fn new(node: Arc<Node>, era: Arc<Era>) -> Self {
+        node.metrics.era.set(era.number() as i64);
+        Self { tracer: Tracer::new(node.clone(), era.clone()), node, era, problems: Vec::new() }
+    }
+
+    pub(crate) fn enter_era(&mut self, era: Arc<Era>) {
+        self.node.metrics.peer_connected.clear();
+        self.node.metrics.era.set(era.number() as i64);
+        (self.tracer, self.era) = (Tracer::new(self.node.clone(), era.clone()), era);
     }
 
     pub(crate) fn observe(&mut self, effects: &Effects) {
@@ -28,29 +38,43 @@ impl Observer {
             metrics.rounds.observe(decision.rounds.into());
         }
         for run in votes.shed.chunk_by(|a, b| a == b) {
-            let label = [("peer", self.node.name(run[0]).to_owned())];
+            let label = [("peer", self.era.name(run[0]).to_owned())];
             metrics.peer_shed.get_or_create(&label).inc_by(run.len() as u64);
         }
         self.tracer.observe(votes, &effects.appended, effects.connected);
     }
 
     fn note(&self, notice: &Notice) {
-        let (node, metrics) = (&self.node, &self.node.metrics);
+        let (era, metrics) = (&self.era, &self.node.metrics);
         match notice {
-            Notice::Linked(peer) => tracing::info!(peer = node.name(*peer), "linked"),
+            Notice::Linked(peer) => tracing::info!(peer = era.name(*peer), "linked"),
             Notice::Unlinked(peer, why) => {
-                tracing::warn!(peer = node.name(*peer), "no link: {why}")
+                tracing::warn!(peer = era.name(*peer), "no link: {why}")
             }
             Notice::Refused(peer, reason, why) => {
-                metrics.refusals.report(node.name(*peer), &Refusal::new(reason, why.clone()))
+                metrics.refusals.report(era.name(*peer), &Refusal::new(reason, why.clone()))
             }
             Notice::Blamed(peer, kind, total) => {
-                let peer = node.name(*peer);
+                let peer = era.name(*peer);
                 if total.is_power_of_two() {
                     tracing::warn!(peer, kind, total, "a peer sent what no correct node sends");
                 }
                 let labels = [("peer", peer.to_owned()), ("kind", kind.clone())];
                 metrics.peer_faults.get_or_create(&labels).inc();
+            }
+            Notice::Moved(era, role) => tracing::info!(era, role = role.kind(), "{role}"),
+            Notice::Withdrawn(id, value) => {
+                metrics.withdrawn.inc();
+                tracing::error!(
+                    topic = id.topic.as_str(),
+                    sequence = id.sequence,
+                    value,
+                    "this node withdraws a decision that the cluster did not share, since more nodes \
+                     have failed than its trust allows; whoever was told of it must ask again"
+                );
+            }
+            Notice::Misled(name, why) => {
+                metrics.refusals.report(name, &Refusal::new("false_state", one_line(why)))
             }
             Notice::DealerAnswers => tracing::info!("the dealer answers"),
             Notice::DealerAway(why) => tracing::warn!("the dealer does not answer: {why}"),
@@ -76,6 +100,9 @@ impl Observer {
     fn publish_gauges(&self, status: &Status) {
         let metrics = &self.node.metrics;
         for (gauge, value) in [
+            (&metrics.era_member, (status.era.role == Role::Member).into()),
+            (&metrics.era_changing, status.era.is_changing.into()),
+            (&metrics.log_missing, status.era.missing_entries),
             (&metrics.undecided, status.undecided),
             (&metrics.awaiting_vote, status.awaiting_vote),
             (&metrics.resident, status.resident as u64),
@@ -90,7 +117,7 @@ impl Observer {
             gauge.set(value.try_into().unwrap_or(i64::MAX));
         }
         for peer in &status.peers {
-            let label = [("peer", self.node.name(peer.id).to_owned())];
+            let label = [("peer", status.era.file.trust.name(peer.id).to_owned())];
             metrics.peer_connected.get_or_create(&label).set(peer.connected.into());
         }
         for reserve in &status.reserves {

@@ -7,7 +7,6 @@ use std::time::Duration;
 use anyhow::Result;
 use asymbft_common::accepting_compression;
 use asymbft_common::grpc::{ForClients, Limits, Server};
-use asymbft_common::identity::Members;
 use asymbft_common::listener::{self, Gate};
 use asymbft_common::monitor::Monitor;
 use tokio::net::TcpListener;
@@ -16,9 +15,9 @@ use tonic::service::Routes;
 
 use crate::api;
 use crate::handle::Handle;
-use crate::link::{Links, WINDOW_BYTES};
-use crate::node::Node;
-use crate::proofs::{Notary, Prover, Signing};
+use crate::link::{self, WINDOW_BYTES};
+use crate::proofs::Signing;
+use crate::sittings::Sittings;
 
 /// How long clients get to read their last answers.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
@@ -40,20 +39,20 @@ pub(crate) struct Ports {
 
 impl Ports {
     /// Listens on all three.
-    pub(crate) async fn open(handle: &Handle, mut monitor: Monitor) -> Result<Self> {
+    pub(crate) async fn open(
+        handle: &Handle,
+        sittings: &Sittings,
+        mut monitor: Monitor,
+    ) -> Result<Self> {
         let settings = &handle.node.settings;
         let client_gate = handle.node.certificates.client_gate(settings, &monitor.refusals)?;
         let peer_socket = listener::bind("peer_listen", settings.peer_listen).await?;
         let client_socket = listener::bind("client_listen", settings.client_listen).await?;
         monitor.direct_clients_to(settings.client_listen.0.port());
         let is_ready = monitor.serve(listener::bind("http_listen", settings.http_listen).await?);
-        let notary = Notary::new(handle)?;
-        serve_peers(handle, &notary, peer_socket)?;
-        let routes = api::routes(handle, Prover::new(&notary)?).await?;
-        Ok(Self {
-            is_ready,
-            clients: serve_clients(&handle.node, routes, client_socket, client_gate),
-        })
+        serve_peers(handle, sittings, peer_socket);
+        let routes = api::routes(handle, sittings.prover.clone()).await?;
+        Ok(Self { is_ready, clients: serve_clients(handle, routes, client_socket, client_gate) })
     }
 
     pub(crate) fn set_ready(&self, is_ready: bool) {
@@ -66,31 +65,35 @@ impl Ports {
     }
 }
 
-fn serve_peers(handle: &Handle, notary: &Arc<Notary>, socket: TcpListener) -> Result<()> {
+fn serve_peers(handle: &Handle, sittings: &Sittings, socket: TcpListener) {
     let node = &handle.node;
     let gate = Gate::for_members(
         node.certificates.own.clone(),
-        Members::new(&node.cluster)?,
+        sittings.roll.clone(),
         node.metrics.refusals.clone(),
-    );
+    )
+    .with_host(handle.clone());
     let server = Server {
-        routes: Routes::new(accepting_compression!(Links::start(handle)?))
-            .add_service(accepting_compression!(Signing::service(notary))),
+        routes: Routes::new(accepting_compression!(link::service(sittings.links.clone())))
+            .add_service(accepting_compression!(Signing::service(
+                sittings.signing.clone(),
+                &handle.era()
+            ))),
         limits: Limits::for_members(1, WINDOW_BYTES),
         telemetry: node.telemetry.clone(),
         traced: &[],
         clients: None,
     };
     tokio::spawn(server.serve(gate.incoming(socket), node.stop.clone()));
-    Ok(())
 }
 
 fn serve_clients(
-    node: &Node,
+    handle: &Handle,
     (routes, clients): (Routes, ForClients),
     socket: TcpListener,
     gate: Gate,
 ) -> JoinHandle<()> {
+    let node = &handle.node;
     let server = Server {
         routes,
         limits: CLIENT_LIMITS,
@@ -98,6 +101,6 @@ fn serve_clients(
         traced: &["Propose", "ProposeStream", "Submit", "SubmitStream"],
         clients: Some(clients),
     };
-    let incoming = gate.beside_nodes(node.cluster.trust.nodes().len()).incoming(socket);
+    let incoming = gate.beside_nodes(handle.era().cluster.trust.nodes().len()).incoming(socket);
     tokio::spawn(server.serve(incoming, node.stop.clone()))
 }

@@ -38,6 +38,7 @@ pub struct Settings {
     pub max_streams: NonZeroU32,
     pub peer_instances_per_second: NonZeroU32,
     pub peer_log_mib_per_second: NonZeroU32,
+    pub self_approvals_per_hour: u32,
     pub rejoin: String,
     pub log_format: LogFormat,
 }
@@ -67,6 +68,7 @@ impl Default for Settings {
             max_streams: limit(256),
             peer_instances_per_second: limit(500_000),
             peer_log_mib_per_second: limit(128),
+            self_approvals_per_hour: 12,
             rejoin: String::new(),
             log_format: LogFormat::Text,
         }
@@ -134,6 +136,11 @@ impl Settings {
         topics.sort();
         topics.dedup();
         Ok(topics)
+    }
+
+    /// Names the data directory in an error about it.
+    pub(crate) fn in_data_dir(&self) -> String {
+        format!("the data directory {}", self.data_dir.display())
     }
 
     pub(crate) fn disk_quota_bytes(&self) -> u64 {

@@ -13,6 +13,7 @@ use asymbft_trust::NodeSet;
 use foldhash::HashMap;
 use opentelemetry::{KeyValue, SpanId, TraceId};
 
+use crate::era::Era;
 use crate::node::Node;
 
 /// The most undecided instances whose times are kept. Others get a span without rounds.
@@ -41,22 +42,23 @@ impl Timeline {
 
 pub(crate) struct Tracer {
     node: Arc<Node>,
+    era: Arc<Era>,
     timelines: HashMap<InstanceId, Timeline>,
 }
 
 impl Tracer {
-    pub(crate) fn new(node: Arc<Node>) -> Self {
-        Self { node, timelines: HashMap::default() }
+    pub(crate) fn new(node: Arc<Node>, era: Arc<Era>) -> Self {
+        Self { node, era, timelines: HashMap::default() }
     }
 
     pub(crate) fn observe(&mut self, outbox: &Outbox, appended: &[Appended], connected: NodeSet) {
-        let digest = self.node.cluster.digest;
+        let digest = self.era.cluster.digest;
         for (id, Decision { value, rounds, .. }) in &outbox.decisions {
             tracing::debug!(topic = id.topic.as_str(), sequence = id.sequence, value, rounds, trace_id = %trace_id(digest, id), "decided");
         }
         for Appended { slot, position, count, .. } in appended {
             tracing::debug!(
-                lane = self.node.name(slot.lane),
+                lane = self.era.name(slot.lane),
                 batch = slot.number,
                 position,
                 count,
@@ -88,7 +90,7 @@ impl Tracer {
             self.timeline(id, now).into_iter().for_each(|timeline| timeline.unanimous = Some(now));
         }
         // Exactly one node should supply the root: the first of those that can see each other.
-        let is_first = connected.iter().all(|peer| self.node.me < peer);
+        let is_first = connected.iter().all(|peer| *self.node.name < *self.era.name(peer));
         for (id, decision) in &outbox.decisions {
             let timeline = self.timelines.remove(id).unwrap_or(Timeline::new(now));
             let trace = trace_id(digest, id);
@@ -106,7 +108,7 @@ impl Tracer {
     fn timeline(&mut self, id: &InstanceId, now: SystemTime) -> Option<&mut Timeline> {
         if !self.timelines.contains_key(id) {
             let is_sampled =
-                || self.node.telemetry.is_sampled(trace_id(self.node.cluster.digest, id));
+                || self.node.telemetry.is_sampled(trace_id(self.era.cluster.digest, id));
             if self.timelines.len() >= MAX_TIMELINES || !is_sampled() {
                 return None;
             }
@@ -142,7 +144,7 @@ impl Tracer {
             KeyValue::new("asymbft.value", decision.value),
         ];
         if id.topic.is_reserved() {
-            let lanes = self.node.cluster.trust.nodes();
+            let lanes = self.era.cluster.trust.nodes();
             let (epoch, lane) =
                 (id.sequence / lanes.len() as u64, id.sequence % lanes.len() as u64);
             attributes.push(KeyValue::new("asymbft.epoch", epoch.to_string()));
@@ -150,13 +152,13 @@ impl Tracer {
                 lanes
                     .iter()
                     .nth(lane as usize)
-                    .map(|lane| KeyValue::new("asymbft.lane", self.node.name(lane).to_owned())),
+                    .map(|lane| KeyValue::new("asymbft.lane", self.era.name(lane).to_owned())),
             );
         }
         if is_first {
             telemetry.emit(trace, None, "consensus", time.clone(), attributes.clone());
         }
-        attributes.push(KeyValue::new("asymbft.node", self.node.name(self.node.me).to_owned()));
+        attributes.push(KeyValue::new("asymbft.node", self.node.name.clone()));
         attributes.push(KeyValue::new("asymbft.rounds", i64::from(decision.rounds)));
         attributes.push(KeyValue::new("asymbft.unanimous", timeline.unanimous.is_some()));
         let span =
@@ -188,7 +190,7 @@ impl Tracer {
                 KeyValue::new("asymbft.estimate", ending.estimate()),
                 KeyValue::new(
                     "asymbft.quorum",
-                    self.node.cluster.trust.names(ending.quorum).join(","),
+                    self.era.cluster.trust.names(ending.quorum).join(","),
                 ),
             ]);
         }

@@ -126,7 +126,7 @@ fn node(status: &StatusResponse, page: &ListPendingResponse) -> Value {
     json!({
         "name": status.node,
         "digest": status.cluster_digest,
-        "era": Value::Null,
+        "era": status.era.max(1),
         "decisions": status.decisions,
         "log_length": status.log.as_ref().map(|log| log.length),
         "dealer_connected": status.dealer_connected,

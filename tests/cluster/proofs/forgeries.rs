@@ -78,9 +78,7 @@ fn another_cluster_or_era_is_refused() {
     assert!(matches!(against("protocol = 2", ""), Err(Refusal::OtherEra(_))));
     assert_eq!(against("id = \"8c1f", "ID = \" 8C1F"), Ok(4));
     let later = edited(|proof| proof["eras"] = json!([{ "statement": "" }]));
-    for text in [later.replace(' ', "\n"), later] {
-        assert!(signers(text).unwrap_err().to_string().contains("upgrade asymbft"));
-    }
+    assert!(signers(later).unwrap_err().to_string().contains("not a proof"));
 }
 
 #[test]

@@ -94,7 +94,7 @@ pub(super) struct Party {
 impl Party {
     pub(super) fn of(connection: &Connection) -> Self {
         Self {
-            caller: connection.caller,
+            caller: connection.caller.clone(),
             name: connection.client_name.clone(),
             seat: connection.seat.clone(),
             hang_up: HangUp::default(),
@@ -168,7 +168,7 @@ impl Port {
             }
             clients.guard.admit(party.name.as_ref(), request.uri().path(), &mut extensions)?;
         }
-        extensions.insert(party.caller);
+        extensions.insert(party.caller.clone());
         extensions.insert(party.hang_up.clone());
         extensions.insert(party.turns.clone());
         *request.extensions_mut() = extensions;

@@ -40,11 +40,10 @@ fn proposal(
 impl ConsensusService for Api {
     async fn propose(&self, request: Request<ProposeRequest>) -> Answer<Response<ProposeResponse>> {
         let (_, extensions, ProposeRequest { topic, sequence, value }) = request.into_parts();
-        let (node, proposal) =
-            (&self.handle.node, proposal(extensions.get(), &topic, sequence, value)?);
-        node.telemetry.link_call(node.cluster.digest, &proposal.0);
+        let proposal = proposal(extensions.get(), &topic, sequence, value)?;
+        self.handle.node.telemetry.link_call(self.handle.era().cluster.digest, &proposal.0);
         let decided = self.call(proposal, Input::Propose).await?;
-        Ok(Response::new(ProposeResponse { decision: Some(decision(node, &decided)) }))
+        Ok(Response::new(ProposeResponse { decision: Some(decision(&self.handle, &decided)) }))
     }
 
     type ProposeStreamStream = Responses<ProposeStreamResponse>;
@@ -57,10 +56,10 @@ impl ConsensusService for Api {
         let proposals = request.into_inner().map(move |request| {
             request.and_then(|r| proposal(grant.as_ref(), &r.topic, r.sequence, r.value))
         });
-        let node = self.handle.node.clone();
+        let handle = self.handle.clone();
         let decisions = self.pipeline(proposals, |_| 0, Input::Propose)?;
         let responses = decisions.map_ok(move |decided| ProposeStreamResponse {
-            decision: Some(decision(&node, &decided)),
+            decision: Some(decision(&handle, &decided)),
         });
         Ok(Response::new(responses.boxed()))
     }
@@ -71,8 +70,12 @@ impl ConsensusService for Api {
     ) -> Answer<Response<GetDecisionResponse>> {
         let GetDecisionRequest { topic, sequence } = request.into_inner();
         let id = InstanceId::new(Topic::new(&topic).map_err(invalid)?, sequence);
-        let explanation = self.handle.query(move |engine| engine.explain(&id)).await?;
-        Ok(Response::new(messages::explanation(&self.handle.node, explanation)))
+        let (explanation, file) =
+            self.handle.query(move |engine| (engine.explain(&id), engine.file().clone())).await?;
+        if explanation.decided.is_none() {
+            self.handle.era().check_inside()?;
+        }
+        Ok(Response::new(messages::explanation(&self.handle, &file.trust, explanation)))
     }
 
     type WatchStream = Responses<WatchResponse>;
@@ -89,7 +92,7 @@ impl ConsensusService for Api {
         let pages = self.follow(
             from,
             |durable| durable.decisions,
-            |store, from| {
+            |store, _, from| {
                 let page = store
                     .history(from, WATCH_PAGE)
                     .map_err(|error| Status::data_loss(error.to_string()))?;
@@ -97,13 +100,13 @@ impl ConsensusService for Api {
                     .last()
                     .ok_or_else(|| Status::data_loss("the node's history has a gap"))?
                     .index;
-                Ok((page, last + 1))
+                Ok(Some((page, last + 1)))
             },
         )?;
-        let node = self.handle.node.clone();
+        let handle = self.handle.clone();
         let decisions = pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten();
         let responses = decisions
-            .map_ok(move |decided| WatchResponse { decision: Some(decision(&node, &decided)) });
+            .map_ok(move |decided| WatchResponse { decision: Some(decision(&handle, &decided)) });
         Ok(Response::new(responses.boxed()))
     }
 

@@ -3,7 +3,8 @@
 //! peers is serving.
 
 use asymbft_proto::v1::{
-    consensus_service_server, log_service_server, pending_service_server, proof_service_server,
+    change_service_server, consensus_service_server, log_service_server, pending_service_server,
+    proof_service_server,
 };
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{self, HealthServer};
@@ -11,16 +12,19 @@ use tonic_health::server::HealthReporter;
 
 use crate::handle::{Handle, Health};
 
-/// These write nothing, so they are served for as long as the engine runs.
-const READING: [&str; 2] =
-    [pending_service_server::SERVICE_NAME, proof_service_server::SERVICE_NAME];
+/// These are served for as long as the engine runs.
+const STEADY: [&str; 3] = [
+    change_service_server::SERVICE_NAME,
+    pending_service_server::SERVICE_NAME,
+    proof_service_server::SERVICE_NAME,
+];
 
 pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server::Health + use<>> {
     let ((reporter, service), mut health) =
         (tonic_health::server::health_reporter(), handle.health.clone());
     let first = *health.borrow_and_update();
     report(&reporter, first).await;
-    for name in READING {
+    for name in STEADY {
         reporter.set_service_status(name, ServingStatus::Serving).await;
     }
     tokio::spawn(async move {
@@ -29,7 +33,7 @@ pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server:
             report(&reporter, next).await;
         }
         report(&reporter, Health { proposals: false, entries: false }).await;
-        for name in READING {
+        for name in STEADY {
             reporter.set_service_status(name, ServingStatus::NotServing).await;
         }
     });

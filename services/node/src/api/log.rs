@@ -44,25 +44,31 @@ impl LogService for Api {
         &self,
         request: Request<SubscribeRequest>,
     ) -> Answer<Response<Self::SubscribeStream>> {
-        let (node, durable) = (self.handle.node.clone(), self.handle.durable.clone());
+        let latest = self.handle.durable.clone();
         let pages = self.follow(
             request.into_inner().from_position,
             |durable| durable.log_length,
-            move |store, from| {
-                let found = store.entries(from).map_err(|error| match error {
-                    ReadError::Dropped => Status::out_of_range(format!(
-                        "retention has dropped position {from}; the oldest that is kept is {}",
-                        durable.borrow().oldest_position
-                    )),
-                    ReadError::Disk(error) => Status::data_loss(error.to_string()),
-                })?;
+            move |store, durable, from| {
+                let found = match store.entries(from) {
+                    Ok(found) => found,
+                    Err(ReadError::Dropped) if durable.is_coming(from) => return Ok(None),
+                    Err(ReadError::Dropped) => {
+                        return Err(Status::out_of_range(format!(
+                            "retention has dropped position {from}; the oldest that is kept is {}",
+                            latest.borrow().oldest_position
+                        )));
+                    }
+                    Err(ReadError::Disk(error)) => {
+                        return Err(Status::data_loss(error.to_string()));
+                    }
+                };
                 let next = from + found.len() as u64;
-                let entries = found.into_iter().map(|(position, lane, payload)| v1::Entry {
+                let entries = found.into_iter().map(|(position, origin, payload)| v1::Entry {
                     position,
                     payload,
-                    origin: node.name(lane).to_owned(),
+                    origin: origin.to_string(),
                 });
-                Ok((SubscribeResponse { entries: entries.collect() }, next))
+                Ok(Some((SubscribeResponse { entries: entries.collect() }, next)))
             },
         );
         pages.map(Response::new)

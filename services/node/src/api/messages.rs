@@ -4,24 +4,26 @@ use asymbft_common::telemetry::trace_id;
 use asymbft_consensus::Phase;
 use asymbft_engine::{Decided, Explanation, PendingPage, Problem, Status};
 use asymbft_proto::v1;
-use asymbft_trust::NodeSet;
+use asymbft_trust::{NodeSet, Trust};
 
+use crate::handle::Handle;
 use crate::node::Node;
 
-pub(super) fn decision(node: &Node, Decided { id, decision, index }: &Decided) -> v1::Decision {
+pub(super) fn decision(handle: &Handle, Decided { id, decision, index }: &Decided) -> v1::Decision {
     v1::Decision {
         topic: id.topic.as_str().to_owned(),
         sequence: id.sequence,
         value: Some(decision.value),
         rounds: decision.rounds.into(),
         index: *index,
-        trace_id: hex::encode(trace_id(node.cluster.digest, id).to_bytes()),
+        trace_id: hex::encode(trace_id(handle.eras.borrow().cluster.digest, id).to_bytes()),
     }
 }
 
 pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusResponse {
+    let (era, trust) = (&status.era, &status.era.file.trust);
     let peers = status.peers.into_iter().map(|peer| v1::PeerStatus {
-        name: node.name(peer.id).to_owned(),
+        name: trust.name(peer.id).to_owned(),
         connected: peer.connected,
         faults: peer.faults,
         problem: peer.problem,
@@ -40,9 +42,9 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
         blocking: problem.blocks(),
     });
     v1::StatusResponse {
-        node: node.name(node.me).to_owned(),
+        node: node.name.clone(),
         version: env!("CARGO_PKG_VERSION").to_owned(),
-        cluster_digest: hex::encode(node.cluster.digest.0),
+        cluster_digest: hex::encode(era.file.digest),
         data_id: hex::encode(data_id),
         decisions: status.decisions,
         undecided: status.undecided,
@@ -62,13 +64,23 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
         disk_bytes: status.disk_bytes,
         disk_quota_bytes: node.settings.disk_quota_bytes(),
         problems: problems.collect(),
-        protocol: node.cluster.protocol.number(),
+        protocol: era.file.protocol,
+        era: era.file.era,
+        role: era.role.kind().to_owned(),
+        changing: era.is_changing,
+        sealed: trust.names(era.sealers).into_iter().map(String::from).collect(),
+        missing_entries: era.missing_entries,
+        may_stop: era.may_stop,
     }
 }
 
-pub(super) fn explanation(node: &Node, explanation: Explanation) -> v1::GetDecisionResponse {
+pub(super) fn explanation(
+    handle: &Handle,
+    trust: &Trust,
+    explanation: Explanation,
+) -> v1::GetDecisionResponse {
     let Explanation { decided, progress, endings, .. } = explanation;
-    let names = |set: NodeSet| set.iter().map(|id| node.name(id).to_owned()).collect();
+    let names = |set: NodeSet| set.iter().map(|id| trust.name(id).to_owned()).collect();
     let history = endings.iter().map(|ending| v1::RoundSummary {
         round: ending.round.number().into(),
         agreed: ending.agreed.iter().collect(),
@@ -79,7 +91,7 @@ pub(super) fn explanation(node: &Node, explanation: Explanation) -> v1::GetDecis
     });
     let phase = progress.map_or(v1::Phase::Unspecified, |progress| phase(progress.phase));
     v1::GetDecisionResponse {
-        decision: decided.map(|decided| decision(node, &decided)),
+        decision: decided.map(|decided| decision(handle, &decided)),
         round: progress.map(|progress| progress.round.number().into()),
         waiting_for: progress.map(|progress| names(progress.waiting_for)).unwrap_or_default(),
         phase: phase.into(),

@@ -1,5 +1,6 @@
 //! The services for clients. Wire types become domain types here, once.
 
+mod change;
 mod consensus;
 mod guard;
 mod health;
@@ -15,9 +16,11 @@ use std::sync::Arc;
 use asymbft_engine::{Archive, Durable, Event};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tokio::task::spawn_blocking;
 use tonic::Status;
 
 pub(crate) use self::routes::routes;
+use crate::era::outside;
 use crate::handle::{Answer, Handle, Input, Work, stopping};
 
 /// Reads for streams at a time. Each may open a file, and the ports leave only so many descriptors.
@@ -35,6 +38,18 @@ struct Api {
 
 fn invalid(why: impl ToString) -> Status {
     Status::invalid_argument(why.to_string())
+}
+
+/// Waits until what is durable meets `condition`, unless the node takes no part.
+async fn next_durable(
+    handle: &mut Handle,
+    condition: impl Fn(&Durable) -> bool,
+) -> Answer<Durable> {
+    tokio::select! {
+        biased;
+        durable = handle.durable.wait_for(condition) => durable.map(|durable| *durable).map_err(|_| stopping()),
+        era = handle.eras.wait_for(|era| era.role.refuses()) => Err(era.map_or_else(|_| stopping(), |era| outside(era.role))),
+    }
 }
 
 impl Api {
@@ -74,12 +89,13 @@ impl Api {
     }
 
     /// Follows something that grows on disk, one page at a time and only when the reader wants
-    /// more. `read` gives the page at a position below `length`, and the position after it.
+    /// more. `read` gives the page at a position below `length`, and the position after it, or
+    /// nothing while that is still being fetched. A node that has left serves what it has, and no more.
     fn follow<T: Send + 'static>(
         &self,
         from: Option<u64>,
         length: fn(&Durable) -> u64,
-        read: impl Fn(&Archive, u64) -> Answer<(T, u64)> + Clone + Send + 'static,
+        read: impl Fn(&Archive, Durable, u64) -> Answer<Option<(T, u64)>> + Clone + Send + 'static,
     ) -> Answer<Responses<T>> {
         let from = from.unwrap_or_else(|| length(&self.handle.durable.borrow()));
         let reads = self.reads.clone();
@@ -88,16 +104,20 @@ impl Api {
             move |(mut handle, from, seat)| {
                 let (read, reads) = (read.clone(), reads.clone());
                 async move {
-                    handle
-                        .durable
-                        .wait_for(|durable| length(durable) > from)
-                        .await
-                        .map_err(|_| stopping())?;
-                    let archive = handle.archive.clone();
-                    let turn = reads.acquire_owned().await.map_err(|_| stopping())?;
-                    let page = tokio::task::spawn_blocking(move || (read(&archive, from), turn).0);
-                    let (page, next) = page.await.map_err(|_| stopping())??;
-                    Ok(Some((page, (handle, next, seat))))
+                    let mut coming = None;
+                    loop {
+                        let is_due = |durable: &Durable| {
+                            length(durable) > from && Some(durable.coming) != coming
+                        };
+                        let durable = next_durable(&mut handle, is_due).await?;
+                        let (archive, read) = (handle.archive.clone(), read.clone());
+                        let turn = reads.clone().acquire_owned().await.map_err(|_| stopping())?;
+                        let page = spawn_blocking(move || (read(&archive, durable, from), turn).0);
+                        match page.await.map_err(|_| stopping())?? {
+                            Some((page, next)) => return Ok(Some((page, (handle, next, seat)))),
+                            None => coming = Some(durable.coming),
+                        }
+                    }
                 }
             },
         );

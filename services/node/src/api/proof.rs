@@ -11,11 +11,13 @@ use asymbft_proto::v1::{
     ProveEntryResponse, ProveLogRequest, ProveLogResponse,
 };
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 use tonic::{Extensions, Request, Response, Status};
 
 use super::invalid;
-use crate::handle::Answer;
+use crate::handle::{Answer, Handle};
 use crate::proofs::{Prover, Subject};
+use crate::seat::Current;
 
 /// How many proofs are under way at a time. They take no seat from a proposal or an entry.
 const MAX_OPEN_PROOFS: usize = 2048;
@@ -23,13 +25,14 @@ const DEFAULT_TIMEOUT_MS: u32 = 5000;
 const MAX_TIMEOUT_MS: u32 = 60_000;
 
 pub(super) struct Proofs {
-    prover: Prover,
+    handle: Handle,
+    prover: Current<Prover>,
     open: Semaphore,
 }
 
 impl Proofs {
-    pub(super) fn new(prover: Prover) -> Self {
-        Self { prover, open: Semaphore::new(MAX_OPEN_PROOFS) }
+    pub(super) fn new(handle: &Handle, prover: Current<Prover>) -> Self {
+        Self { handle: handle.clone(), prover, open: Semaphore::new(MAX_OPEN_PROOFS) }
     }
 
     async fn prove(
@@ -55,7 +58,24 @@ impl Proofs {
         let turns = extensions.get::<Turns>().cloned().unwrap_or_default();
         let _turn = turns.0.try_acquire().map_err(|_| full("the connection", Turns::COUNT))?;
         let _seat = self.open.try_acquire().map_err(|_| full("the node", MAX_OPEN_PROOFS))?;
-        self.prover.prove(subject, belief, Duration::from_millis(timeout_ms.into())).await.map(Some)
+        let patience = Duration::from_millis(timeout_ms.into());
+        // When the era ends meanwhile, the next one's members sign.
+        loop {
+            self.handle.era().check_inside()?;
+            let Some(prover) = timeout(patience, self.prover.get()).await.ok().flatten() else {
+                let era = self.handle.era();
+                era.check_inside()?;
+                return Err(Status::unavailable(format!(
+                    "this node cannot prove yet: {}",
+                    era.role
+                )));
+            };
+            tokio::select! {
+                biased;
+                () = prover.ended() => {}
+                proof = prover.prove(subject.clone(), belief.clone(), patience) => return proof.map(Some),
+            }
+        }
     }
 }
 

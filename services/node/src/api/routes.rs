@@ -4,6 +4,7 @@ use anyhow::Result;
 use asymbft_common::accepting_compression;
 use asymbft_common::grpc::{ForClients, Json};
 use asymbft_proto::CLIENT_DESCRIPTORS;
+use asymbft_proto::v1::change_service_server::ChangeServiceServer;
 use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
 use asymbft_proto::v1::log_service_server::LogServiceServer;
 use asymbft_proto::v1::pending_service_server::PendingServiceServer;
@@ -11,11 +12,13 @@ use asymbft_proto::v1::proof_service_server::ProofServiceServer;
 use tonic::server::NamedService;
 use tonic::service::{Routes, RoutesBuilder};
 
+use super::change::Changes;
 use super::guard::Guard;
 use super::proof::Proofs;
 use super::{Api, health};
 use crate::handle::Handle;
 use crate::proofs::Prover;
+use crate::seat::Current;
 
 /// The largest request. It lies above the largest entry, so that one can be refused by name.
 const MAX_REQUEST_BYTES: usize = 4 << 20;
@@ -25,7 +28,10 @@ const MAX_SHORT_REQUEST_BYTES: usize = 64 << 10;
 const MAX_PROOF_REQUEST_BYTES: usize = 16 << 10;
 
 /// The services in gRPC and JSON, with health and reflection.
-pub(crate) async fn routes(handle: &Handle, prover: Prover) -> Result<(Routes, ForClients)> {
+pub(crate) async fn routes(
+    handle: &Handle,
+    prover: Current<Prover>,
+) -> Result<(Routes, ForClients)> {
     let descriptors = [CLIENT_DESCRIPTORS, tonic_health::pb::FILE_DESCRIPTOR_SET];
     let (mut routes, mut json) = (RoutesBuilder::default(), Json::new(&descriptors)?);
     // A macro, since the generated servers share their methods but no trait.
@@ -40,7 +46,8 @@ pub(crate) async fn routes(handle: &Handle, prover: Prover) -> Result<(Routes, F
     route!(ConsensusServiceServer::new(api.clone()), MAX_SHORT_REQUEST_BYTES);
     route!(PendingServiceServer::new(api.clone()), MAX_SHORT_REQUEST_BYTES);
     route!(LogServiceServer::new(api), MAX_REQUEST_BYTES);
-    route!(ProofServiceServer::new(Proofs::new(prover)), MAX_PROOF_REQUEST_BYTES);
+    route!(ProofServiceServer::new(Proofs::new(handle, prover)), MAX_PROOF_REQUEST_BYTES);
+    route!(ChangeServiceServer::new(Changes::new(handle)), MAX_REQUEST_BYTES);
     route!(health::service(handle).await, MAX_SHORT_REQUEST_BYTES);
 
     let reflection = || {

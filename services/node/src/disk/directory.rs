@@ -12,8 +12,10 @@ use serde::{Deserialize, Serialize};
 
 use super::error::damaged;
 
-/// The newest format that this build opens, and the one that it writes.
-const VERSION: i64 = 1;
+/// The format of a directory in its cluster's first era, which every release opens.
+const FIRST_VERSION: i64 = 1;
+/// That of one that knows of a later era. It is the newest that this build opens.
+const VERSION: i64 = 2;
 /// The file that a process leaves when it finds the directory locked.
 const KNOCK: &str = "knock";
 /// The label before it is complete. A first start makes this before all else.
@@ -23,7 +25,8 @@ const DRAFT: &str = "label.new";
 pub(crate) struct Label {
     version: i64,
     node: String,
-    cluster_digest: String,
+    /// That of the cluster file with which the directory was made.
+    pub(super) cluster_digest: String,
     /// Random. Peers remember it, since a node that has lost its disk would contradict itself.
     pub(crate) id: String,
     /// Whether the operator has asked peers to accept `id` in place of an earlier one.
@@ -61,7 +64,7 @@ impl Directory {
         }
         let cluster_digest = hex::encode(digest.0);
         let label = Label {
-            version: VERSION,
+            version: FIRST_VERSION,
             node: node.to_owned(),
             cluster_digest,
             id: new_id(),
@@ -113,8 +116,8 @@ impl Directory {
         let version =
             file.get("version").and_then(toml::Value::as_integer).with_context(unreadable)?;
         ensure!(
-            version == VERSION,
-            "it has data format version {version}, and this asymbft opens version {VERSION}; upgrade asymbft"
+            (FIRST_VERSION..=VERSION).contains(&version),
+            "it has data format version {version}, and this asymbft opens up to version {VERSION}; upgrade asymbft"
         );
         let label: Label = file.try_into().with_context(unreadable)?;
         ensure!(
@@ -122,12 +125,16 @@ impl Directory {
             "it belongs to the node {:?}; give each node its own",
             label.node
         );
-        ensure!(
-            label.cluster_digest == self.label.cluster_digest,
-            "it belongs to a cluster with another digest; changing the id, nodes, trust, coin or \
-             protocol makes a new cluster, so restore cluster.toml or use a new data_dir"
-        );
         Ok(label)
+    }
+
+    /// Keeps out the first release, which would go on in the first era. Due before a later one is
+    /// committed.
+    pub(crate) fn leave_first_era(&mut self) -> Result<()> {
+        match std::mem::replace(&mut self.label.version, VERSION) {
+            VERSION => Ok(()),
+            _ => self.write_label(),
+        }
     }
 
     /// Whether another process has tried the directory since the last call.

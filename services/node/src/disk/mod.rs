@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::{Result, ensure};
 use asymbft_coin::Digest;
 use asymbft_engine::{Archive, Batch, Disk, DiskError, Entries, Key, Kind};
+use asymbft_proof::ClusterFile;
 use bytes::Bytes;
 
 use self::directory::Directory;
@@ -67,9 +68,9 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Opens the directory, unless a file of it is missing or cut.
-    pub(crate) fn open(path: &Path, name: &str, digest: Digest) -> Result<Self> {
-        let directory = Directory::open(path, name, digest)?;
+    /// Opens the directory, unless a file of it is missing or cut, or `given` is of none of its eras.
+    pub(crate) fn open(path: &Path, name: &str, given: &ClusterFile) -> Result<Self> {
+        let directory = Directory::open(path, name, Digest(given.digest))?;
         let tables = Tables::open(&directory.store_path(), directory.is_new)?;
         let (segments_folder, segment_bytes) = (directory.segments_folder()?, AtomicU64::new(0));
         let reader = Arc::new(Reader { tables, segments_folder, segment_bytes });
@@ -83,6 +84,13 @@ impl Store {
             }
             None => ensure!(commits == 0, damaged("its file \"commit\" is missing or cut")),
         }
+        ensure!(
+            directory.label.cluster_digest == hex::encode(given.digest)
+                || Archive::new(reader.clone()).may_belong(given)?,
+            "it belongs to a cluster with another digest; the id, nodes, trust, coin and protocol \
+             change only by `asymbft change`, so restore cluster.toml, get it from `asymbft change \
+             export`, or use a new data_dir"
+        );
         let stamps = Stamps::open(&reader.tables)?;
         let segments = Segments::open(&reader.tables, &reader.segments_folder)?;
         reader.segment_bytes.store(segments.disk_bytes(), Relaxed);
@@ -98,6 +106,14 @@ impl Store {
             reclaimer: None,
             reclaimed_until: 0,
         })
+    }
+
+    /// The file that the node's certificate must fit: `given`, unless the store is in a later era.
+    pub(crate) fn current_file(&self, given: ClusterFile) -> Result<ClusterFile> {
+        let last = self.reader.scan(Key::all(Kind::EraFile)).next_back().transpose()?;
+        let parse = |text: &[u8]| ClusterFile::parse(str::from_utf8(text).ok()?).ok();
+        let last = last.map(|(_, text)| DiskError::unless_decoded(parse(&text))).transpose()?;
+        Ok(last.filter(|last| last.era > given.era).unwrap_or(given))
     }
 
     /// Writes and syncs a step's batch, all or nothing.

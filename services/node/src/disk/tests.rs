@@ -6,7 +6,8 @@ use tempfile::TempDir;
 use super::*;
 
 fn open(path: &Path) -> Result<Store> {
-    Store::open(path, "a", Digest([0; 32]))
+    let file = "version = 1\nid = 'x'\ncoin = 'fast'\nnodes = ['a']\nmembers.a.authority = ''";
+    Store::open(path, "a", &ClusterFile::parse(file).unwrap())
 }
 
 /// Commits as the engine does, with the count of commits first among its totals.

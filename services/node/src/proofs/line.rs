@@ -5,7 +5,6 @@ use std::convert::Infallible;
 use std::error::Error;
 use std::time::Duration;
 
-use anyhow::Result;
 use asymbft_common::listener::KEEPALIVE_TIMEOUT;
 use asymbft_engine::Event;
 use asymbft_proof::MAX_CERTIFICATES_BYTES;
@@ -19,9 +18,10 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 
 use super::service::OPEN_REQUESTS;
-use crate::handle::{Handle, serial, stopping};
+use crate::handle::{serial, stopping};
 use crate::link::Until;
 use crate::retry::{describe, one_line};
+use crate::seat::Seat;
 
 /// The least time between two attempts to connect.
 const REST: Duration = Duration::from_millis(50);
@@ -64,13 +64,10 @@ type Reply = oneshot::Sender<Result<Signature, Excuse>>;
 pub(super) struct Line(mpsc::Sender<(String, Reply)>);
 
 impl Line {
-    pub(super) fn new(handle: &Handle, peer: NodeId) -> Result<Self> {
-        let (node, (sender, asks)) = (&handle.node, mpsc::channel(OPEN_REQUESTS));
-        // An address that cannot be used is an error at the start.
-        node.endpoint(peer)?;
-        let caller = Caller { handle: handle.clone(), peer, asks, open: HashMap::new() };
-        tokio::spawn(node.stop.clone().run_until_cancelled_owned(caller.run()));
-        Ok(Self(sender))
+    pub(super) fn new(seat: &Seat, peer: NodeId) -> Self {
+        let (sender, asks) = mpsc::channel(OPEN_REQUESTS);
+        seat.spawn(Caller { seat: seat.clone(), peer, asks, open: HashMap::new() }.run());
+        Self(sender)
     }
 
     /// The peer's answer, unchecked. A silent peer keeps this waiting for ever.
@@ -82,7 +79,7 @@ impl Line {
 }
 
 struct Caller {
-    handle: Handle,
+    seat: Seat,
     peer: NodeId,
     asks: mpsc::Receiver<(String, Reply)>,
     /// Requests count until they are answered, wanted or not, so a slow peer gets no backlog.
@@ -108,13 +105,13 @@ impl Caller {
     async fn converse(&mut self, statement: String, reply: Reply) -> Result<Infallible, Excuse> {
         let (peer, (requests, outbound)) = (self.peer, mpsc::channel(OPEN_REQUESTS));
         self.send(&requests, statement, reply);
-        match self.handle.query(move |engine| engine.runs_first_release(peer)).await? {
+        match self.seat.handle.query(move |engine| engine.runs_first_release(peer)).await? {
             Some(false) => {}
             Some(true) => return Err(Excuse::too_old()),
             None => return Err(Excuse::passing("there is no link to it")),
         }
         let ended = CancellationToken::new();
-        let endpoint = self.handle.node.endpoint(peer).map_err(|error| Excuse::broken(&*error))?;
+        let endpoint = self.seat.endpoint(peer).map_err(|error| Excuse::broken(&*error))?;
         let (endpoint, _guard) = (endpoint.executor(Until(ended.clone())), ended.drop_guard());
         let channel = endpoint.connect().await.map_err(|error| Excuse::broken(&error))?;
         let mut client =
@@ -143,7 +140,7 @@ impl Caller {
     fn deliver(&mut self, response: SignResponse) -> Result<(), Excuse> {
         let SignResponse { id, signature, refusal, behind } = response;
         let Some(reply) = self.open.remove(&id) else {
-            self.handle.tell(Event::Fault(self.peer, "unasked_signature"));
+            self.seat.tell(Event::Fault(self.peer, "unasked_signature"));
             return Err(Excuse::lasting("it answered what was not asked"));
         };
         let excuse =

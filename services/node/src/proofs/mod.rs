@@ -6,7 +6,9 @@ mod notary;
 mod prover;
 mod service;
 mod share;
+mod signature;
 
 pub(crate) use self::notary::{Notary, Subject};
 pub(crate) use self::prover::Prover;
 pub(crate) use self::service::Signing;
+pub(crate) use self::signature::{from_wire, to_wire};

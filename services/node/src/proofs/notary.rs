@@ -1,19 +1,19 @@
 //! Looks up what this node has stored, and signs it.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
 use asymbft_consensus::{InstanceId, Topic};
-use asymbft_engine::{Durable, ReadError};
-use asymbft_proof::{Fact, Statement, Verifier};
-use asymbft_proto::v1::Signature;
+use asymbft_engine::{Durable, Keys, ReadError};
+use asymbft_proof::{Fact, Signature, Statement, Verifier};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout_at};
 use tonic::Status;
 
 use super::share::Share;
-use crate::handle::{Answer, Handle, stopping};
+use crate::handle::{Answer, stopping};
+use crate::seat::Seat;
 
 /// How long a question waits for this node to catch up with it.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -21,6 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const THREADS: usize = 2;
 
 /// What a fact is about.
+#[derive(Clone)]
 pub(crate) enum Subject {
     Decision(InstanceId),
     Entry(u64),
@@ -50,16 +51,16 @@ impl Subject {
 }
 
 pub(crate) struct Notary {
-    pub(super) handle: Handle,
+    pub(super) seat: Seat,
     pub(super) verifier: Verifier,
     threads: Arc<Semaphore>,
 }
 
 impl Notary {
-    pub(crate) fn new(handle: &Handle) -> Result<Arc<Self>> {
+    pub(crate) fn new(seat: &Seat) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
-            handle: handle.clone(),
-            verifier: handle.node.cluster.verifier()?,
+            seat: seat.clone(),
+            verifier: seat.era.cluster.verifier()?,
             threads: Semaphore::new(THREADS).into(),
         }))
     }
@@ -80,16 +81,8 @@ impl Notary {
 
     /// Signs a statement whose fact came from [`look_up`](Self::look_up).
     pub(super) async fn sign(&self, statement: &Statement, share: &Share) -> Answer<Signature> {
-        let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let (node, text) = (&self.handle.node, statement.signed_text(time));
-        let identity = node.certificates.own.current();
-        if time as i64 > identity.accepted_until() {
-            return Err(Status::failed_precondition("its certificate has expired"));
-        }
-        let (signature, certificates) =
-            share.run(move || (identity.sign(&text), identity.certificates())).await?;
-        let signature = signature.map_err(|error| Status::internal(error.to_string()))?;
-        Ok(Signature { node: node.name(node.me).to_owned(), time, certificates, signature })
+        let (keys, statement) = (self.seat.handle.node.keys(), statement.clone());
+        share.run(move || keys.sign(&statement)).await?.map_err(Status::failed_precondition)
     }
 
     async fn decision(&self, id: InstanceId, share: &Share) -> Answer<Fact> {
@@ -97,8 +90,8 @@ impl Notary {
         let (topic, sequence) = (id.topic.as_str().to_owned(), id.sequence);
         loop {
             share.admit().await;
-            let (seen, id) = (self.handle.durable.borrow().decisions, id.clone());
-            if let Some(value) = self.handle.query(move |engine| engine.decided(&id)).await? {
+            let (seen, id) = (self.seat.handle.durable.borrow().decisions, id.clone());
+            if let Some(value) = self.seat.handle.query(move |engine| engine.decided(&id)).await? {
                 return Ok(Fact::Decision { topic, sequence, value });
             }
             // On a busy node, other decisions would wake this at every step.
@@ -117,16 +110,19 @@ impl Notary {
 
     async fn entry(&self, position: u64, share: &Share) -> Answer<Fact> {
         self.has_length(position.saturating_add(1)).await?;
-        let handle = self.handle.clone();
+        let (handle, durable) = (self.seat.handle.clone(), *self.seat.handle.durable.borrow());
         let read = move || {
             let (_, origin, payload) =
                 handle.archive.entries(position)?.into_iter().next().ok_or(ReadError::Dropped)?;
-            Ok(Fact::entry(position, handle.node.name(origin), &payload))
+            Ok(Fact::entry(position, &origin, &payload))
         };
         share.run(read).await?.map_err(|error| match error {
+            ReadError::Dropped if durable.is_coming(position) => {
+                Status::not_found(format!("this node is still fetching position {position}"))
+            }
             ReadError::Dropped => Status::out_of_range(format!(
                 "retention has dropped position {position}; the oldest that is kept is {}",
-                self.handle.durable.borrow().oldest_position
+                self.seat.handle.durable.borrow().oldest_position
             )),
             ReadError::Disk(error) => Status::data_loss(error.to_string()),
         })
@@ -135,7 +131,7 @@ impl Notary {
     async fn log(&self, length: Option<u64>, share: &Share) -> Answer<Fact> {
         self.has_length(length.unwrap_or(0)).await?;
         share.admit().await;
-        let head = self.handle.query(move |engine| engine.log_head(length));
+        let head = self.seat.handle.query(move |engine| engine.log_head(length));
         let (length, hash) = head.await?.ok_or_else(|| {
             Status::out_of_range("its log has moved on, and it has no hash for that length")
         })?;
@@ -146,7 +142,7 @@ impl Notary {
         if self.reaches(Instant::now() + PATIENCE, |durable| durable.log_length >= length).await? {
             return Ok(());
         }
-        let actual = self.handle.durable.borrow().log_length;
+        let actual = self.seat.handle.durable.borrow().log_length;
         Err(Status::not_found(format!("the log has only {actual} entries at this node")))
     }
 
@@ -156,7 +152,7 @@ impl Notary {
         deadline: Instant,
         condition: impl Fn(&Durable) -> bool,
     ) -> Answer<bool> {
-        let mut durable = self.handle.durable.clone();
+        let mut durable = self.seat.handle.durable.clone();
         match timeout_at(deadline, durable.wait_for(condition)).await {
             Ok(met) => met.map(|_| true).map_err(|_| stopping()),
             Err(_) => Ok(false),

@@ -4,18 +4,19 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use anyhow::Result;
-use asymbft_engine::Event;
-use asymbft_proof::{Belief, Criterion, Statement};
-use asymbft_proto::v1::{Proof, Signature};
+use asymbft_engine::{Event, Keys};
+use asymbft_proof::{Belief, Closing, Criterion, Signature, Statement};
+use asymbft_proto::v1::{self, Proof};
 use asymbft_trust::{NodeId, NodeSet};
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::line::{Excuse, Line};
 use super::notary::{Notary, Subject};
 use super::share::Share;
+use super::signature::{from_wire, to_wire};
 use crate::handle::Answer;
 use crate::retry::{Backoff, one_line};
 
@@ -31,14 +32,38 @@ pub(crate) struct Prover {
     notary: Arc<Notary>,
     share: Share,
     lines: BTreeMap<NodeId, Line>,
+    /// What leads to this era.
+    eras: OnceCell<Vec<v1::Closing>>,
 }
 
 impl Prover {
-    pub(crate) fn new(notary: &Arc<Notary>) -> Result<Self> {
-        let peers = notary.verifier.trust().nodes() - notary.handle.node.me.into();
-        let lines = peers.iter().map(|peer| Ok((peer, Line::new(&notary.handle, peer)?)));
-        let lines = lines.collect::<Result<_>>()?;
-        Ok(Self { notary: notary.clone(), share: notary.share(CLIENT_PARTS), lines })
+    pub(crate) fn new(notary: &Arc<Notary>) -> Self {
+        let peers = notary.verifier.trust().nodes() - notary.seat.config.me.into();
+        let lines = peers.iter().map(|peer| (peer, Line::new(&notary.seat, peer))).collect();
+        Self {
+            notary: notary.clone(),
+            share: notary.share(CLIENT_PARTS),
+            lines,
+            eras: OnceCell::new(),
+        }
+    }
+
+    /// Ends when this prover's era does.
+    pub(crate) async fn ended(&self) {
+        self.notary.seat.era.ended.cancelled().await;
+    }
+
+    async fn eras(&self) -> Answer<&Vec<v1::Closing>> {
+        let read = async || {
+            let seat = &self.notary.seat;
+            let closings = seat.handle.closings(seat.era.number()).await?.into_iter();
+            let closings = closings.map(|Closing { statement, signatures, cluster_file }| {
+                let signatures = signatures.into_iter().map(to_wire).collect();
+                v1::Closing { statement: statement.to_string(), signatures, cluster_file }
+            });
+            Ok(closings.collect())
+        };
+        self.eras.get_or_try_init(read).await
     }
 
     pub(crate) async fn prove(
@@ -47,7 +72,7 @@ impl Prover {
         belief: Belief,
         patience: Duration,
     ) -> Answer<Proof> {
-        let criterion = self.criterion(belief).await?;
+        let (criterion, eras) = (self.criterion(belief).await?, self.eras().await?);
         let fact = self.notary.look_up(subject, &self.share).await?;
         let (statement, excuses) = (&self.notary.verifier.statement(fact), &Excuses::default());
         let mut answers: FuturesUnordered<_> = (criterion.candidates().iter())
@@ -60,8 +85,12 @@ impl Prover {
             signers.insert(node);
             signatures.insert(node, signature);
             if criterion.is_met_by(signers) {
-                let signatures = signatures.into_values().collect();
-                return Ok(Proof { statement: statement.to_string(), signatures });
+                let signatures = signatures.into_values().map(to_wire).collect();
+                return Ok(Proof {
+                    statement: statement.to_string(),
+                    signatures,
+                    eras: eras.clone(),
+                });
             }
         }
         Err(self.shortfall(&criterion, signers, excuses))
@@ -100,12 +129,12 @@ impl Prover {
             let own = self.notary.sign(statement, &self.share).await;
             return own.map_err(|status| Excuse::lasting(status.message()));
         };
-        let signature = line.ask(statement.to_string()).await?;
+        let signature = from_wire(line.ask(statement.to_string()).await?);
         let (notary, statement) = (self.notary.clone(), statement.clone());
-        let check = move || match flaw(&notary, node, &statement, signature.clone()) {
+        let check = move || match flaw(&notary, node, &statement, &signature) {
             None => Ok(signature),
             Some(why) => {
-                notary.handle.tell(Event::Fault(node, "bad_signature"));
+                notary.seat.tell(Event::Fault(node, "bad_signature"));
                 Err(Excuse::lasting(why))
             }
         };
@@ -131,15 +160,10 @@ impl Prover {
 }
 
 /// What is wrong with the signature that `peer` has sent.
-fn flaw(notary: &Notary, peer: NodeId, statement: &Statement, sent: Signature) -> Option<String> {
-    let Signature { node, time, certificates, signature } = sent;
-    // PEM readers skip what stands between certificates, and clients print it.
-    if !certificates.bytes().all(|byte| matches!(byte, b'\n' | b' '..=b'~')) {
-        return Some("its certificates are not plain text".to_owned());
-    }
-    let signature = asymbft_proof::Signature { node, time, certificates, signature };
-    match notary.verifier.check_signature(statement, &signature) {
+fn flaw(notary: &Notary, peer: NodeId, statement: &Statement, sent: &Signature) -> Option<String> {
+    let config = &notary.seat.config;
+    match notary.seat.handle.node.keys().check(&config.file, statement, sent) {
         Ok(signer) => (signer != peer).then(|| "it sent another node's signature".to_owned()),
-        Err(refusal) => Some(refusal.to_string()),
+        Err(why) => Some(why),
     }
 }

@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use asymbft_common::listener;
-use asymbft_proof::{Fact, Statement};
+use asymbft_proof::{Signature, Statement};
 use asymbft_proto::v1::signing_service_server::{SigningService, SigningServiceServer};
-use asymbft_proto::v1::{SignRequest, SignResponse, Signature};
+use asymbft_proto::v1::{SignRequest, SignResponse};
 use futures_util::stream::{BoxStream, StreamExt, TryStreamExt};
 use tokio::sync::Semaphore;
 use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::notary::{Notary, Subject};
 use super::share::Share;
+use super::signature::to_wire;
+use crate::era::Era;
 use crate::handle::{Answer, stopping};
+use crate::seat::Current;
 
 /// How many requests of one peer are open at a time. Further ones stay unread.
 pub(super) const OPEN_REQUESTS: usize = 64;
@@ -28,18 +31,26 @@ struct Asker {
     open: Arc<Semaphore>,
 }
 
-pub(crate) struct Signing(Vec<Arc<Asker>>);
+/// The askers of one era.
+pub(crate) struct Signing(Arc<Notary>, Vec<Arc<Asker>>);
 
 impl Signing {
-    pub(crate) fn service(notary: &Arc<Notary>) -> SigningServiceServer<Self> {
+    pub(crate) fn new(notary: &Arc<Notary>) -> Self {
         let askers = notary.verifier.trust().nodes().iter().map(|_| Asker {
             notary: notary.clone(),
             share: notary.share(PEER_PARTS),
             open: Semaphore::new(OPEN_REQUESTS).into(),
         });
-        let id = notary.verifier.statement(Fact::Log { length: 0, hash: [0; 32] }).cluster;
-        SigningServiceServer::new(Self(askers.map(Arc::new).collect()))
-            .max_decoding_message_size(REQUEST_BYTES + id.len())
+        Self(notary.clone(), askers.map(Arc::new).collect())
+    }
+
+    /// A statement spells each byte of the cluster's id in three at most.
+    pub(crate) fn service(
+        current: Current<Self>,
+        era: &Era,
+    ) -> SigningServiceServer<Current<Self>> {
+        SigningServiceServer::new(current)
+            .max_decoding_message_size(REQUEST_BYTES + 3 * era.cluster.file().id.len())
     }
 }
 
@@ -50,7 +61,7 @@ impl Asker {
         let task = tokio::spawn(async move {
             let (_seat, blank) = (seat, SignResponse { id: request.id, ..Default::default() });
             match self.countersign(&request.statement).await {
-                Ok(signature) => SignResponse { signature: Some(signature), ..blank },
+                Ok(signature) => SignResponse { signature: Some(to_wire(signature)), ..blank },
                 Err(status) => SignResponse {
                     refusal: status.message().to_owned(),
                     behind: status.code() == Code::NotFound,
@@ -66,6 +77,9 @@ impl Asker {
         share.admit().await;
         let asked = text.parse::<Statement>();
         let asked = asked.map_err(|why| Status::invalid_argument(why.to_string()))?;
+        if asked.era != notary.seat.config.digest.0 {
+            return Err(Status::not_found("it is in another era"));
+        }
         let own =
             notary.verifier.statement(notary.look_up(Subject::of(&asked.fact)?, share).await?);
         if own != asked {
@@ -76,15 +90,18 @@ impl Asker {
 }
 
 #[tonic::async_trait]
-impl SigningService for Signing {
+impl SigningService for Current<Signing> {
     type SignStream = BoxStream<'static, Answer<SignResponse>>;
 
     async fn sign(
         &self,
         request: Request<Streaming<SignRequest>>,
     ) -> Answer<Response<Self::SignStream>> {
-        let asker = self.0[listener::caller(&request)?.index()].clone();
-        let answers = request.into_inner().map_ok(move |request| asker.clone().answer(request));
+        let signing = self.for_peer().await?;
+        let era = &signing.0.seat.era;
+        let asker = signing.1[listener::caller(&request, &era.members)?.index()].clone();
+        let requests = request.into_inner().take_until(era.ended.clone().cancelled_owned());
+        let answers = requests.map_ok(move |request| asker.clone().answer(request));
         Ok(Response::new(answers.try_buffer_unordered(OPEN_REQUESTS).boxed()))
     }
 }

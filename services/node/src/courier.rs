@@ -1,0 +1,58 @@
+//! Carries the engine's requests to nodes that may be in another era, and brings theirs.
+
+use std::collections::HashMap;
+
+use asymbft_common::cluster::Member;
+use asymbft_common::members::Pass;
+use asymbft_common::parley::{Host, IDLE, Line};
+use asymbft_engine::{Call, Event};
+use bytes::Bytes;
+use futures_util::future::{BoxFuture, FutureExt};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, interval};
+
+use crate::handle::{Handle, Input};
+use crate::retry::describe;
+
+/// Makes the engine's calls for as long as it runs. It has one at a time for each node.
+pub(crate) async fn deliver(handle: Handle, mut calls: mpsc::UnboundedReceiver<Call>) {
+    let (mut idle, mut busy) = (HashMap::<String, (Member, Line, Instant)>::new(), JoinSet::new());
+    let mut sweeps = interval(IDLE / 4);
+    loop {
+        tokio::select! {
+            call = calls.recv() => {
+                let Some(Call { to, place, request }) = call else { return };
+                let (member, own) = (Member::from(place), handle.node.certificates.own.current());
+                let known = idle.remove(&to).filter(|(known, ..)| *known == member);
+                let mut line = known.map(|(_, line, _)| line).unwrap_or_default();
+                busy.spawn(async move {
+                    let reply = line.ask(&own, &to, &member, &request).await;
+                    (to, member, line, reply.map_err(|error| describe(&*error)))
+                });
+            }
+            Some(Ok((to, member, line, reply))) = busy.join_next() => {
+                idle.insert(to.clone(), (member, line, Instant::now()));
+                handle.tell(Event::Response(to, reply));
+            }
+            _ = sweeps.tick() => idle.retain(|_, (.., since)| since.elapsed() < IDLE / 4),
+        }
+    }
+}
+
+impl Host for Handle {
+    fn name(&self, pass: &Pass) -> Option<String> {
+        let era = self.era();
+        pass.among(&era.members).ok().map(|node| era.name(node).to_owned())
+    }
+
+    fn answer(
+        &self,
+        from: Option<String>,
+        request: Bytes,
+    ) -> BoxFuture<'_, Option<(Bytes, Instant)>> {
+        let (sender, reply) = oneshot::channel();
+        self.send(Input::Request(from, request, sender));
+        reply.map(Result::ok).boxed()
+    }
+}
