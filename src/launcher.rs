@@ -45,13 +45,25 @@ impl Launcher {
             plans.push((DEALER.to_owned(), vec![dealer.http_listen.0, dealer.listen.0]));
         }
         for (name, node) in local_nodes(cluster)? {
-            plans.push((name, vec![node.http_listen.0, node.client_listen.0, node.peer_listen.0]));
+            plans.push((name, ports(&node)));
         }
         ensure!(
             !plans.is_empty(),
             "{} has no node's or dealer's folder; make them with `asymbft init`",
             cluster.display()
         );
+        self.launch(cluster, plans).await
+    }
+
+    /// The same for one more node.
+    pub(crate) async fn start_node(&mut self, cluster: &Path, name: &str) -> Result<()> {
+        let nodes = local_nodes(cluster)?.into_iter().filter(|(other, _)| other == name);
+        self.launch(cluster, nodes.map(|(name, node)| (name, ports(&node))).collect()).await
+    }
+
+    /// Each plan is a service's name and its ports, that for probes first.
+    async fn launch(&mut self, cluster: &Path, plans: Vec<(String, Vec<SocketAddr>)>) -> Result<()> {
+        let running = self.services.len();
         // Otherwise whoever has the port could answer the probe below.
         for (name, address) in
             plans.iter().flat_map(|(name, ports)| ports.iter().map(move |port| (name, port)))
@@ -67,7 +79,7 @@ impl Launcher {
         for (name, ports) in plans {
             self.services.push(Service::spawn(cluster, name, reachable(ports[0]))?);
         }
-        for service in &mut self.services {
+        for service in &mut self.services[running..] {
             while !timeout(Duration::from_secs(1), is_ready(service.http))
                 .await
                 .is_ok_and(|ready| ready.unwrap_or(false))
@@ -139,6 +151,10 @@ impl Service {
             None => format!("{} stopped; its log is {}", self.name, self.log.display()),
         }
     }
+}
+
+fn ports(node: &asymbft_node::settings::Settings) -> Vec<SocketAddr> {
+    vec![node.http_listen.0, node.client_listen.0, node.peer_listen.0]
 }
 
 async fn is_ready(http: SocketAddr) -> std::io::Result<bool> {

@@ -4,6 +4,7 @@ mod belief;
 mod commands;
 mod exit;
 mod folder;
+mod input;
 mod launcher;
 mod output;
 mod runtime;

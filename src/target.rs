@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use asymbft_client::{Client, Cluster, Error, StatusResponse, Tls};
+use asymbft_common::cluster::DEALER;
 use asymbft_common::files::{read_text, read_trust};
 use asymbft_common::settings::Settings as _;
 use asymbft_node::settings::Settings;
+use asymbft_proof::ClusterFile;
+use asymbft_trust::node_name;
 
 use crate::folder::settings_path;
 
@@ -70,25 +73,31 @@ impl Target {
         Ok(Cluster::new(clients?))
     }
 
-    /// The first node that answers, with its status.
+    /// The first node that answers, with its status. One that takes part in the cluster goes first.
     pub(crate) async fn connect_one(&self) -> Result<(Client, StatusResponse)> {
-        let mut failure = None;
+        let (mut outsider, mut failure) = (None, None);
         for client in self.connect()?.clients() {
             match promptly(client, client.status()).await {
-                Ok(status) => return Ok((client.clone(), status)),
+                Ok(status) if matches!(status.role.as_str(), "" | "member") => return Ok((client.clone(), status)),
+                Ok(status) => outsider = outsider.or(Some((client.clone(), status))),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }
-        Err(failure.context("there is no node to call")?.into())
+        outsider.map_or_else(|| Err(failure.context("there is no node to call")?.into()), Ok)
     }
 
     fn chosen_nodes(&self, folder: &Path) -> Result<Vec<(String, Settings)>> {
         let mut nodes = local_nodes(folder)?;
         ensure!(!nodes.is_empty(), "{} has no node's folder; use --endpoint", folder.display());
         if !self.node.is_empty() {
-            let trust = read_trust(&folder.join("cluster.toml"))?;
-            let wanted = trust.names(trust.set(&self.node).context("--node")?);
-            nodes.retain(|(name, _)| wanted.contains(&name.as_str()));
+            let has_folder = |name: &String| nodes.iter().any(|(local, _)| local.eq_ignore_ascii_case(name.trim()));
+            let (local, others): (Vec<_>, Vec<_>) = self.node.iter().cloned().partition(has_folder);
+            let mut wanted: Vec<_> = local.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
+            if !others.is_empty() {
+                let trust = read_trust(&folder.join("cluster.toml"))?;
+                wanted.extend(trust.names(trust.set(&others).context("--node")?).into_iter().map(String::from));
+            }
+            nodes.retain(|(name, _)| wanted.contains(name));
             ensure!(
                 !nodes.is_empty(),
                 "{} has no folder for {}; use --endpoint",
@@ -123,15 +132,29 @@ impl Target {
     }
 }
 
-/// The nodes that have a folder in `cluster`, in order, with their settings.
+/// The nodes that have a folder in `cluster`, in order, with their settings. They need not be in its
+/// cluster file, which may be of an earlier era, but those that it lists as former are left out.
 pub(crate) fn local_nodes(cluster: &Path) -> Result<Vec<(String, Settings)>> {
-    let trust = read_trust(&cluster.join("cluster.toml"))
-        .context("this is not a folder from `asymbft init`")?;
-    let present =
-        trust.names(trust.nodes()).into_iter().filter(|name| settings_path(cluster, name).exists());
-    present
-        .map(|name| Ok((name.to_owned(), Settings::load(&settings_path(cluster, name))?)))
-        .collect()
+    let path = cluster.join("cluster.toml");
+    let text = read_text(&path).context("this is not a folder from `asymbft init`")?;
+    // The file is empty while a shell redirects `change export` into it.
+    let trust = (!text.is_empty()).then(|| read_trust(&path)).transpose()?;
+    let former = ClusterFile::parse(&text).map(|file| file.former).unwrap_or_default();
+    let folders = std::fs::read_dir(cluster)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let mut names: Vec<_> = folders.filter(|name| name != DEALER && node_name(name).as_ref() == Ok(name)).collect();
+    names.retain(|name| settings_path(cluster, name).exists() && !former.contains(name));
+    names.sort();
+    let mut nodes = Vec::new();
+    for name in names {
+        let is_listed = trust.as_ref().is_some_and(|trust| trust.node(&name).is_ok());
+        match Settings::load(&settings_path(cluster, &name)) {
+            Ok(settings) if is_listed || settings.name.trim().eq_ignore_ascii_case(&name) => nodes.push((name, settings)),
+            Err(error) if is_listed => return Err(error),
+            // A copy of some node's folder, say.
+            _ => {}
+        }
+    }
+    Ok(nodes)
 }
 
 /// Where this machine reaches what listens on `address`.

@@ -1,11 +1,10 @@
 //! `asymbft assemble`.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
-use asymbft_common::cluster::{Cluster, DEALER, split_address};
+use asymbft_common::cluster::{Cluster, DEALER, normal_address};
 use asymbft_common::files::write_public;
 use serde_json::json;
 
@@ -74,13 +73,4 @@ pub(crate) fn run(args: Args, output: Output) -> Result<Answer> {
         format_args!("Wrote {}, with the digest {digest}.\nGive every member a copy, to put beside its folder.", shell_word(&args.out)),
     )?;
     Ok(Answer::Yes)
-}
-
-/// One form for all spellings of an address that can be told to be the same without a look-up.
-fn normal_address(address: &str) -> Result<(String, u16)> {
-    let (host, port) = split_address(address)?;
-    let host = host.trim_end_matches('.').to_ascii_lowercase();
-    let ip =
-        if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
-    Ok((ip.map_or(host, |ip| ip.to_canonical().to_string()), port))
 }

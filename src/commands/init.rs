@@ -41,7 +41,7 @@ pub(crate) struct Args {
     rules: Rules,
 }
 
-/// What a new cluster keeps for life, beside its trust.
+/// How a new cluster decides.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub(super) struct Rules {
     /// "fast" turns to the dealer's coin only if the first rounds do not decide, and "always" uses

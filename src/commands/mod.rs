@@ -2,6 +2,7 @@
 
 mod assemble;
 mod bench;
+mod change;
 mod console;
 mod decision;
 mod demo;
@@ -63,6 +64,7 @@ enum Command {
     Log(log::Args),
     Prove(prove::Args),
     Verify(verify::Args),
+    Change(change::Args),
     Trust(trust::Args),
     Identity(identity::Args),
     Assemble(assemble::Args),
@@ -97,6 +99,7 @@ impl Cli {
             Command::Log(args) => block_on_printing(log::run(args, output)),
             Command::Prove(args) => block_on(prove::run(args, output)),
             Command::Verify(args) => verify::run(&args, output),
+            Command::Change(args) => change::run(args, output),
             Command::Trust(args) => trust::run(args, output),
             Command::Identity(args) => identity::run(args, output),
             Command::Assemble(args) => assemble::run(args, output),

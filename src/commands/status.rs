@@ -78,6 +78,11 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
         "version": status.version,
         "protocol": status.protocol.max(1),
         "cluster_digest": status.cluster_digest,
+        "era": status.era.max(1),
+        "role": if status.role.is_empty() { "member" } else { &status.role },
+        "changing": status.changing,
+        "sealed": status.sealed,
+        "may_stop": status.may_stop,
         "data_id": status.data_id,
         "decisions": status.decisions,
         "undecided": status.undecided,
@@ -92,12 +97,25 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
             "oldest_position": log.oldest_position,
             "epoch": log.epoch,
             "stranded": log.stranded,
+            "missing_entries": status.missing_entries,
         },
         "certificate_expiry": expiry(status),
         "disk_bytes": status.disk_bytes,
         "disk_quota_bytes": status.disk_quota_bytes,
         "problems": problems.collect::<Vec<_>>(),
     })
+}
+
+fn era_state(status: &StatusResponse) -> String {
+    match status.role.as_str() {
+        "removed" if status.may_stop => "; removed, and safe to stop".to_owned(),
+        "removed" => "; removed, but keep it running: the members may still need its state".to_owned(),
+        "fetching" => format!("; fetching its state, {} decisions so far", status.decisions),
+        _ if status.changing && status.sealed.is_empty() => "; a change is ordered, and nodes list their decisions".to_owned(),
+        _ if status.changing => format!("; a change is ordered, and {} have sealed", status.sealed.join(", ")),
+        _ if status.missing_entries > 0 => format!("; fetching {} older entries", status.missing_entries),
+        _ => String::new(),
+    }
 }
 
 fn as_text(endpoint: &str, status: &StatusResponse) -> String {
@@ -121,6 +139,7 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
             status.protocol.max(1),
             status.cluster_digest
         ),
+        format!("  era          {}{}", status.era.max(1), era_state(status)),
         format!("  peers        {linked} of {} linked, {quorum}", status.peers.len()),
         format!(
             "  decisions    {}, and {} undecided{awaiting}",
@@ -138,6 +157,10 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
         ),
         format!("  certificate  expires {}", expiry(status)),
     ];
+    // A node that takes no part has no links and no coins.
+    if !matches!(status.role.as_str(), "" | "member") {
+        lines.retain(|line| !line.starts_with("  peers") && !line.starts_with("  coins"));
+    }
     lines.extend(status.problems.iter().map(|problem| format!("  ! {}", problem.message)));
     if log.stranded && status.problems.is_empty() {
         lines.push("  ! the log has fallen behind all its peers' retention".to_owned());

@@ -1,8 +1,6 @@
 //! `asymbft verify`.
 
-use std::fs::File;
-use std::io::{self, Read};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use asymbft_common::files::read_text;
@@ -12,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::belief::Believing;
 use crate::exit::Answer;
+use crate::input::read_past;
 use crate::output::{Output, printable};
 
 /// Check a proof, offline, and say what it shows
@@ -70,17 +69,6 @@ pub(crate) fn run(args: &Args, output: Output) -> Result<Answer> {
     );
     output.result(&report(statement, &signers), printable(&sentence))?;
     Ok(Answer::Yes)
-}
-
-/// Reads no more than it takes to see that a file is over `limit`.
-fn read_past(path: &Path, limit: usize) -> Result<Vec<u8>> {
-    let (mut bytes, most) = (Vec::new(), limit as u64 + 1);
-    match path == Path::new("-") {
-        true => io::stdin().take(most).read_to_end(&mut bytes),
-        false => File::open(path).and_then(|file| file.take(most).read_to_end(&mut bytes)),
-    }
-    .with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(bytes)
 }
 
 fn report(Statement { cluster, era, fact, .. }: &Statement, signers: &[&str]) -> Value {

@@ -47,6 +47,7 @@ fn the_demo_runs_on_every_example_and_leaves_nothing_behind() {
             "2: ",
             "killed",
             "The guild decided",
+            "The newcomer has all 3 decisions",
         ] {
             assert!(ran.stdout.contains(words), "{words}: {}", ran.stdout);
         }

@@ -20,12 +20,21 @@ pub struct Change {
     /// Signatures over [`Change::statement`].
     #[serde(default)]
     pub approvals: Vec<Signature>,
+    /// The file that its author started from, for showing what it alters. Nothing signs this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub current_file: Option<String>,
 }
 
 impl Change {
     /// A change of these parts.
     pub fn new(cluster_file: String, approvals: Vec<Signature>) -> Self {
-        Self { cluster_file, approvals }
+        Self { cluster_file, approvals, current_file: None }
+    }
+
+    /// The same with a copy of the current era's file.
+    #[must_use]
+    pub fn starting_from(self, current_file: String) -> Self {
+        Self { current_file: Some(current_file), ..self }
     }
 
     /// Reads a change's JSON, also after it was reformatted, saved as UTF-16 or wrapped by a mailer.

@@ -1,6 +1,7 @@
 //! The cluster file, which is public and the same everywhere.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -55,6 +56,15 @@ pub fn split_address(address: &str) -> Result<(String, u16)> {
     parts.filter(|(host, _)| !host.is_empty()).ok_or_else(|| {
         anyhow!("the address {address:?} is not host:port; write it like \"a.example:7401\"")
     })
+}
+
+/// One form for all spellings of an address that can be told to be the same without a look-up.
+pub fn normal_address(address: &str) -> Result<(String, u16)> {
+    let (host, port) = split_address(address)?;
+    let host = host.trim_end_matches('.').to_ascii_lowercase();
+    let ip =
+        if host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { host.parse::<IpAddr>() };
+    Ok((ip.map_or(host, |ip| ip.to_canonical().to_string()), port))
 }
 
 /// A checked cluster file.
@@ -143,9 +153,8 @@ impl Cluster {
         let (mut taken, nodes) =
             (BTreeMap::new(), self.file.names().into_iter().zip(&self.members));
         for (name, member) in nodes.chain([(DEALER, &self.dealer)]) {
-            let (host, port) = split_address(&member.address)?;
-            if let Some(other) = taken.insert((host.to_ascii_lowercase(), port), name) {
-                bail!("{other} and {name} have the same address; give each its own");
+            if let Some(owner) = taken.insert(normal_address(&member.address)?, name) {
+                bail!("{name} has the address of {owner}; give each member its own host or port");
             }
         }
         Ok(())
@@ -169,6 +178,19 @@ impl Cluster {
         dealer: &Member,
         members: &BTreeMap<String, Member>,
     ) -> Result<String> {
+        let id = hex::encode(rand::random::<[u8; 16]>());
+        Self::compose_with_id(&id, protocol, trust_file, schedule, dealer, members)
+    }
+
+    /// The same for a cluster that has its id already.
+    pub fn compose_with_id(
+        id: &str,
+        protocol: Version,
+        trust_file: &str,
+        schedule: Schedule,
+        dealer: &Member,
+        members: &BTreeMap<String, Member>,
+    ) -> Result<String> {
         #[derive(Serialize)]
         struct Tables<'a> {
             dealer: &'a Member,
@@ -182,8 +204,8 @@ impl Cluster {
         Ok(format!(
             "# Public, and the same for all members. Addresses and authorities may change.\n\
              # To change anything else, use `asymbft change`.\n\
-             version = {CLUSTER_FILE_VERSION}\nid = \"{}\"\n{protocol}coin = \"{}\"\n\n{}\n\n{}",
-            hex::encode(rand::random::<[u8; 16]>()),
+             version = {CLUSTER_FILE_VERSION}\nid = {}\n{protocol}coin = \"{}\"\n\n{}\n\n{}",
+            toml::Value::from(id),
             schedule_name(schedule),
             trust_file.trim(),
             toml::to_string(&Tables { dealer, members })?,

@@ -1,5 +1,7 @@
 //! `asymbft demo`.
 
+mod joining;
+
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,7 +23,7 @@ use crate::output::Output;
 use crate::runtime::interrupted;
 use crate::target::Target;
 
-const DEFAULT_TRUST: &str = include_str!("../../examples/trust/paper-seven.toml");
+const DEFAULT_TRUST: &str = include_str!("../../../examples/trust/paper-seven.toml");
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Watch a throw-away cluster of real processes decide, round by round
@@ -91,7 +93,8 @@ async fn tour(
     demo.unanimous_vote().await?;
     demo.split_vote().await?;
     demo.ordered_log().await?;
-    demo.vote_without_a_node(launcher).await
+    let nodes = demo.vote_without_a_node(launcher).await?;
+    demo.a_member_joins((file, folder), nodes, launcher).await
 }
 
 /// The first of `count` free ports, below those that the system hands out by itself.
@@ -241,12 +244,14 @@ impl Demo<'_> {
         Ok(self.output.text("  Every node has them in this order.")?)
     }
 
-    async fn vote_without_a_node(&self, launcher: &mut Launcher) -> Result<()> {
+    /// Returns the guild that is left, and the node that was killed.
+    async fn vote_without_a_node(&self, launcher: &mut Launcher) -> Result<(NodeSet, NodeSet)> {
         let standings = self.trust.nodes().iter().map(|node| self.trust.standing(node.into()));
         let Some(standing) =
             standings.filter(|s| !s.guild.is_empty()).max_by_key(|s| s.guild.len())
         else {
-            return Ok(self.heading("This trust survives no failure, so no node is killed")?);
+            self.heading("This trust survives no failure, so no node is killed")?;
+            return Ok((self.trust.nodes(), NodeSet::EMPTY));
         };
         let victim = self.list(standing.faulty);
         self.heading(format_args!("A vote with {victim} killed"))?;
@@ -258,9 +263,10 @@ impl Demo<'_> {
         let value = self
             .vote("killed", 3, standing.guild, standing.guild.iter().step_by(2).collect())
             .await?;
-        Ok(self.output.text(format_args!(
+        self.output.text(format_args!(
             "  The guild decided {}, without waiting for {victim}.",
             style(value).green()
-        ))?)
+        ))?;
+        Ok((standing.guild, standing.faulty))
     }
 }
