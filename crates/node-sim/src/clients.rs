@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use asymbft_consensus::InstanceId;
 use asymbft_engine::{Caller, Proposal};
 use asymbft_log::Entry;
 use asymbft_trust::{NodeId, NodeSet};
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use rand::prelude::*;
 
 use crate::plan::{self, Plan};
-use crate::{Dice, Time};
+use crate::{Dice, Member, Time};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Request {
@@ -49,6 +50,8 @@ pub(crate) struct Clients {
     pub(crate) sessions: BTreeMap<Caller, Session>,
     /// Errands that wait for their time, by a number of their own.
     pub(crate) waiting: BTreeMap<u64, Errand>,
+    /// The votes that the clients of every member cast, also those of a joiner.
+    pub(crate) owed: Vec<Proposal>,
 }
 
 impl Clients {
@@ -70,7 +73,7 @@ impl Clients {
 /// The errands of a run, each with its time. Machines have the numbers of their nodes, and no
 /// two series have an entry in common.
 pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time, Errand)> {
-    let (nodes, mut errands) = (plan.nodes(), Vec::new());
+    let (nodes, mut errands) = (plan.founders(), Vec::new());
     let some = |dice: &mut Dice| nodes.iter().sample(dice, 2).into_iter().collect::<NodeSet>();
     let mut proposals = vec![Vec::new(); nodes.len()];
     let sequences = |dice: &mut Dice| {
@@ -104,12 +107,7 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
     }
     for errand in 0..dice.random_range(0..6) {
         let has_id = dice.random_ratio(3, 4);
-        let requests = (0..dice.random_range(1..6)).filter_map(|index| {
-            let payload = Bytes::from(format!("entry {series}.{errand}.{index}"));
-            let id = if has_id { payload.slice(6..) } else { Bytes::new() };
-            Some(Request::Submit { entry: Entry::new(id, payload).ok()?, has_id })
-        });
-        let requests = requests.collect();
+        let requests = submissions([series, errand], dice.random_range(1..6), has_id);
         nodes
             .iter()
             .choose(dice)
@@ -117,4 +115,45 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
             .for_each(|node| add(node, Vec::clone(&requests), dice));
     }
     errands
+}
+
+fn submissions([series, errand]: [usize; 2], count: i32, has_id: bool) -> Vec<Request> {
+    let requests = (0..count).filter_map(|index| {
+        let payload = Bytes::from(format!("entry {series}.{errand}.{index}"));
+        let id = if has_id { payload.slice(6..) } else { Bytes::new() };
+        Some(Request::Submit { entry: Entry::new(id, payload).ok()?, has_id })
+    });
+    requests.collect()
+}
+
+/// Errands that race with a change, each with a delay of up to `span`.
+pub(crate) fn burst(
+    members: NodeSet,
+    series: usize,
+    span: Time,
+    dice: &mut Dice,
+) -> Vec<(Time, Errand)> {
+    let errands = (0..dice.random_range(1..6)).filter_map(|errand| {
+        let requests = match dice.random_ratio(2, 5) {
+            true => submissions([series, errand], dice.random_range(1..4), dice.random()),
+            false => {
+                let id = plan::open(plan::sequence(dice) + dice.random_range(0..8));
+                vec![Request::Propose { proposal: (id, dice.random()), is_owed: true }]
+            }
+        };
+        let machine = members.iter().choose(dice)?.index();
+        let is_stream = requests.len() > 1 || dice.random();
+        Some((dice.random_range(0..span), Errand { machine, requests, is_stream }))
+    });
+    errands.collect()
+}
+
+/// A joiner's part in the votes that wait for the whole guild.
+pub(crate) fn owed_votes(owed: &[Proposal], joiner: Member, dice: &mut Dice) -> Option<Errand> {
+    let mut propose = |(id, bit): &(InstanceId, bool)| Request::Propose {
+        proposal: (id.clone(), *bit ^ dice.random_ratio(1, 4)),
+        is_owed: true,
+    };
+    let requests: Vec<_> = owed.iter().map(&mut propose).collect();
+    (!requests.is_empty()).then_some(Errand { machine: joiner.index(), requests, is_stream: true })
 }

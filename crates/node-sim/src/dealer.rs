@@ -1,4 +1,4 @@
-//! The real dealer's answers.
+//! The real dealer's answers in one era.
 
 use asymbft_coin::{MasterSecret, ReceiverKey};
 use asymbft_consensus::{InstanceId, Round};
@@ -7,18 +7,17 @@ use asymbft_trust::NodeId;
 
 pub(crate) struct Dealer {
     dealer: asymbft_coin::Dealer,
-    pub(crate) is_up: bool,
 }
 
 impl Dealer {
     pub(crate) fn new(config: &Config, secret: [u8; 32]) -> Self {
         let secret = MasterSecret::new(secret);
         let dealer = asymbft_coin::Dealer::new(config.scheme.clone(), &secret, config.digest);
-        Self { dealer, is_up: true }
+        Self { dealer }
     }
 
-    pub(crate) fn key(&self, node: NodeId) -> Result<ReceiverKey, String> {
-        self.is_up.then(|| self.dealer.key(node)).ok_or_else(|| "it is away".to_owned())
+    pub(crate) fn key(&self, node: NodeId) -> ReceiverKey {
+        self.dealer.key(node)
     }
 
     pub(crate) fn deal(&self, node: NodeId, id: InstanceId, first: Round, rounds: u32) -> Dealt {
@@ -27,9 +26,8 @@ impl Dealer {
         Dealt { hands: hands.collect(), id, first }
     }
 
-    /// Nothing, if the dealer is away.
     pub(crate) fn refill(&self, node: NodeId, refills: &[Refill]) -> Vec<Dealt> {
-        let deals = refills.iter().filter(|_| self.is_up).flat_map(|refill| {
+        let deals = refills.iter().flat_map(|refill| {
             let sequences = (refill.start.sequence..=u64::MAX).take(refill.sequences as usize);
             sequences.map(|sequence| {
                 let id = InstanceId::new(refill.start.topic.clone(), sequence);

@@ -13,6 +13,15 @@ pub(crate) struct FaultyDisk {
     pub(crate) next_read_fails: AtomicBool,
 }
 
+impl FaultyDisk {
+    /// Lets the referee look at an engine, with no read failing meanwhile.
+    pub(crate) fn calmly(&self, look: impl FnOnce()) {
+        let fails = self.next_read_fails.swap(false, Relaxed);
+        look();
+        self.next_read_fails.store(fails, Relaxed);
+    }
+}
+
 impl Disk for FaultyDisk {
     fn get(&self, key: &Key) -> Result<Option<Bytes>, DiskError> {
         let value = self.sound.get(key)?;

@@ -8,8 +8,8 @@ use asymbft_trust::NodeId;
 use bytes::Bytes;
 use rand::prelude::*;
 
-use crate::Dice;
 use crate::plan::{self, Lie};
+use crate::{Dice, forger};
 
 /// Lies on one link.
 pub(crate) struct Liar<'a> {
@@ -18,6 +18,8 @@ pub(crate) struct Liar<'a> {
     pub(crate) to: NodeId,
     /// Whether it may still make up work.
     pub(crate) is_restless: bool,
+    /// A change that it may offer in place of its batches.
+    pub(crate) temptation: Option<Bytes>,
     pub(crate) dice: &'a mut Dice,
 }
 
@@ -27,7 +29,11 @@ impl Liar<'_> {
         wire::read(frame, |record| match record {
             _ if self.tells(Lie::Withhold, 3) => {}
             Record::Consensus(id, message) => writer.consensus(id, &self.vote(message)),
+            Record::Log(LogMessage::Batch(slot, _)) if self.temptation.is_some() => {
+                self.temptation.iter().for_each(|change| writer.control(slot, change))
+            }
             Record::Log(message) => writer.log(&self.log(message)),
+            Record::Control(slot, batch) => self.control(slot, batch, &mut writer),
             Record::Resync(step) => self.resync(step, &mut writer),
         });
         if self.is_restless && self.tells(Lie::Flood, 12) {
@@ -82,6 +88,22 @@ impl Liar<'_> {
                 LogMessage::Epoch(self.number(epoch))
             }
             message => message,
+        }
+    }
+
+    /// All peers hear the same lie, so that it can be ordered, unless it is two-faced as well.
+    fn control(&mut self, slot: Slot, batch: Bytes, writer: &mut Writer) {
+        let tells = |lie| self.lies.contains(&lie);
+        let salt = slot.number % 1000 + self.from.index() as u64 + u64::from(self.is_two_faced());
+        match &self.temptation {
+            _ if tells(Lie::NeverSeal) && forger::is_seal(&batch) => {}
+            Some(change) => writer.control(slot, change),
+            None if !forger::is_note(&batch) => writer.control(slot, &batch),
+            None if tells(Lie::FalseNotes) => {
+                writer.control(slot, &forger::false_note(&batch, salt))
+            }
+            None if tells(Lie::EmptyNotes) => writer.control(slot, &forger::empty_note(&batch)),
+            None => writer.control(slot, &batch),
         }
     }
 

@@ -16,6 +16,10 @@
 mod clients;
 mod dealer;
 mod disk;
+mod drafts;
+mod era;
+mod forger;
+mod keys;
 mod liar;
 mod link;
 mod plan;
@@ -25,11 +29,14 @@ mod report;
 mod simulator;
 mod world;
 
-pub use plan::Setup;
+pub use plan::{Hold, Setup};
 pub use report::{Promise, Report, Summary, Violation};
 pub use simulator::Simulator;
 
 /// The one source of chance. Its stream is the same on every platform.
 type Dice = rand_chacha::ChaCha8Rng;
+/// A node's number for a whole run. The first era's nodes have their own, and joiners the next.
+/// Engines know only a node's place in their era, which is also a `NodeId`.
+type Member = asymbft_trust::NodeId;
 /// Simulated milliseconds since the start of a run.
 type Time = u64;

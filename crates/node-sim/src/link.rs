@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use asymbft_engine::Hello;
+use asymbft_trust::NodeId;
 use bytes::Bytes;
 
 use crate::Time;
@@ -20,6 +21,10 @@ pub(crate) struct End {
     pub(crate) machine: usize,
     /// The process's id.
     pub(crate) run: u64,
+    /// How often that process had moved.
+    pub(crate) term: u32,
+    /// Its place in the link's era.
+    pub(crate) place: NodeId,
     /// What that process said, and the commits that it had then.
     pub(crate) hello: Hello,
     pub(crate) timeline: Vec<u64>,
@@ -33,16 +38,24 @@ pub(crate) struct End {
 }
 
 pub(crate) struct Link {
+    pub(crate) era: u64,
     /// The one that dialled, and the other.
     pub(crate) ends: [End; 2],
     pub(crate) is_broken: bool,
 }
 
 impl End {
-    pub(crate) fn new(machine: usize, run: u64, hello: Hello, timeline: Vec<u64>) -> Self {
+    pub(crate) fn new(
+        (machine, run): (usize, u64),
+        (term, place): (u32, NodeId),
+        hello: Hello,
+        timeline: Vec<u64>,
+    ) -> Self {
         Self {
             machine,
             run,
+            term,
+            place,
             hello,
             timeline,
             inbound: VecDeque::new(),

@@ -2,15 +2,21 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 
 use asymbft_coin::Digest;
 use asymbft_consensus::{InstanceId, Schedule, Topic, Version};
 use asymbft_engine::Config;
+use asymbft_proof::ClusterFile;
 use asymbft_sim::System;
-use asymbft_trust::{NodeId, NodeSet, Standing, Trust};
+use asymbft_trust::{MAX_NODES, NodeId, NodeSet, Standing, Trust, Verdict};
 use rand::prelude::*;
 
-use crate::{Dice, Time};
+use crate::drafts::{Edit, Shape, cast};
+use crate::{Dice, Member, Time};
+
+/// How many nodes may join in a run.
+const SPARES: usize = 9;
 
 /// What a user fixes about a series of runs. Each run draws the rest.
 #[derive(Clone, Debug, Default)]
@@ -24,6 +30,21 @@ pub struct Setup {
     pub version: Option<Version>,
     /// The coin schedule.
     pub schedule: Option<Schedule>,
+    /// Whether operators change members, trust and protocol during a run. The fields above are then
+    /// about its first era, in which a node's fail-prone sets are the complements of its quorums.
+    pub changes: bool,
+    /// A script for runs with changes. Its one change begins while this is held, faulty members
+    /// leave all votes out of their notes, and nothing else goes wrong.
+    pub hold: Option<Hold>,
+}
+
+/// What the network holds back until it heals, among the nodes of the first era.
+#[derive(Clone, Copy, Debug)]
+pub struct Hold {
+    /// The notes and seals of these nodes.
+    pub seals_of: NodeSet,
+    /// All about clients' votes that is sent to these.
+    pub votes_to: NodeSet,
 }
 
 /// Something that befalls a run now and then. Each run has only some kinds, since one can hide
@@ -42,6 +63,10 @@ pub(crate) enum Trouble {
     Twin,
     /// A faulty member backs its disk up, or goes back to a backup or an empty disk.
     Restore,
+    /// A node stays down until the healing.
+    Sleep,
+    /// A node restarts with the cluster file of the last era.
+    NewFile,
 }
 
 /// What faulty members do to their frames.
@@ -52,10 +77,38 @@ pub(crate) enum Lie {
     Resync,
     Flood,
     Garbage,
+    NeverSeal,
+    EmptyNotes,
+    FalseNotes,
+    /// They offer changes that lack approvals or valid trust.
+    BadChanges,
+    /// They send false closing proofs, state and entries.
+    Talk,
+}
+
+/// What only a run with changes has.
+pub(crate) struct Changes {
+    pub(crate) first: Arc<ClusterFile>,
+    /// The trust that later eras may have, under other names.
+    pub(crate) models: Vec<Arc<Trust>>,
+    /// When operators begin each, and whether they then ask none but the old members to approve.
+    pub(crate) edits: Vec<(Time, Edit, bool)>,
+    /// Whether some nodes meet the first of those with a store of the first release.
+    pub(crate) has_old_stores: bool,
+    /// With its start.
+    pub(crate) hold: Option<(Time, Hold)>,
 }
 
 pub(crate) struct Plan {
+    /// By member.
+    names: Vec<String>,
+    /// That of the first era.
     pub(crate) standing: Standing,
+    /// The faulty members of all eras.
+    pub(crate) faulty: NodeSet,
+    /// Those of them whose only fault is to lose their disks.
+    pub(crate) forgetful: NodeSet,
+    pub(crate) changes: Option<Changes>,
     /// That of the first node.
     pub(crate) config: Config,
     /// The nodes that introduce themselves as the first release does.
@@ -97,7 +150,11 @@ impl Plan {
         let troubles = [Break, Stall, Crash, TornSync, BadRead, Quota, DealerAway, Twin, Restore];
         let lies = [Lie::Withhold, Lie::Equivocate, Lie::Resync, Lie::Flood, Lie::Garbage];
         Self {
+            names: config.trust.names(nodes).into_iter().map(String::from).collect(),
             standing,
+            faulty: standing.faulty,
+            forgetful: NodeSet::EMPTY,
+            changes: None,
             config,
             early_builds: nodes.iter().filter(|_| is_mixed && dice.random()).collect(),
             troubles: troubles.into_iter().filter(|_| dice.random()).collect(),
@@ -109,18 +166,108 @@ impl Plan {
         }
     }
 
-    pub(crate) fn nodes(&self) -> NodeSet {
+    /// Adds changes, unless the first era has no guild or its quorums alone are not valid trust.
+    pub(crate) fn add_changes(&mut self, setup: &Setup, models: Vec<Arc<Trust>>, dice: &mut Dice) {
+        let Some(first) = self.first_file() else { return };
+        let standing = first.trust.standing(self.faulty);
+        if standing.guild.is_empty()
+            || setup.trust.is_some() && first.trust.check() != Verdict::Valid
+        {
+            return;
+        }
+        (self.standing, self.early_builds) = (standing, NodeSet::EMPTY);
+        // Joiners sort before and after the rest, so that places shift from era to era.
+        let spares = (0..).map(|number| format!("{}{number}", ["a", "z"][number % 2]));
+        let spares = spares.filter(|name| first.node(name).is_none());
+        self.names.extend(spares.take(SPARES.min(MAX_NODES - self.names.len())));
+        let spares = self.members() - self.founders();
+        self.faulty |= spares.iter().filter(|_| dice.random_ratio(1, 6)).collect();
+        self.config.limits.note_lines = *[1, 2, 64].choose(dice).unwrap_or(&1);
+
+        let (edits, hold) = match setup.hold {
+            Some(hold) => self.follow_script(hold),
+            None => self.draw_changes(dice),
+        };
+        let has_old_stores = first.protocol == 1 && setup.hold.is_none() && dice.random();
+        self.changes = Some(Changes { first: first.into(), models, edits, has_old_stores, hold });
+    }
+
+    fn first_file(&self) -> Option<ClusterFile> {
+        let Config { trust, version, schedule, .. } = &self.config;
+        let coin = if *schedule == Schedule::Fast { "fast" } else { "always" }.to_owned();
+        let quorums = cast(trust, &trust.names(trust.nodes()));
+        ClusterFile::parse(&Shape { quorums, protocol: version.number(), coin }.text("")).ok()
+    }
+
+    fn follow_script(&mut self, hold: Hold) -> Script {
+        (self.troubles, self.lies) = (Vec::new(), vec![Lie::EmptyNotes]);
+        (self.healing, self.latency, self.queue_frames) = (6000, 10, usize::MAX);
+        self.config.log_retention_entries = 0;
+        (vec![(4000, Edit::Nothing, false)], Some((0, hold)))
+    }
+
+    fn draw_changes(&mut self, dice: &mut Dice) -> Script {
+        use Edit::*;
+        use Lie::*;
+        let is_forgetful = dice.random_ratio(1, 3);
+        self.forgetful = self.faulty.iter().filter(|_| is_forgetful).collect();
+        self.troubles.retain(|_| dice.random_ratio(2, 3));
+        self.troubles.extend(is_forgetful.then_some(Trouble::Restore));
+        self.troubles.extend([Trouble::Sleep, Trouble::NewFile].iter().filter(|_| dice.random()));
+        self.lies.retain(|_| dice.random());
+        let lies = [NeverSeal, EmptyNotes, FalseNotes, BadChanges, Talk];
+        self.lies.extend(lies.into_iter().filter(|_| dice.random_ratio(1, 3)));
+
+        let (mut edits, mut time) = (Vec::new(), dice.random_range(0..1500));
+        let kinds =
+            [Nothing, OwnTrust, Rules, ReplaceOne, ReplaceOne, ReplaceAll, Remodel, Remodel];
+        for later in (0..*[1, 1, 1, 2, 2, 3, 4].choose(dice).unwrap_or(&1)).rev() {
+            let edit = *kinds.choose(dice).unwrap_or(&Nothing);
+            edits.push(match dice.random_range(0..10) {
+                0 if later > 0 => (time, Invalid, false),
+                1 if later > 0 => (time, ReplaceAll, true),
+                _ => (time, edit, false),
+            });
+            if later > 0 && dice.random_ratio(3, 4) {
+                time += dice.random_range(0..600 + 60 * self.latency.min(40));
+            }
+        }
+        self.healing = time + dice.random_range(1..2500);
+        let mut some = || self.founders().iter().filter(|_| dice.random_ratio(1, 3)).collect();
+        let hold = Hold { seals_of: some(), votes_to: some() };
+        let start = dice.random_range(0..=edits[0].0);
+        (edits, dice.random_ratio(1, 3).then_some((start, hold)))
+    }
+
+    /// The members of the first era.
+    pub(crate) fn founders(&self) -> NodeSet {
         self.config.trust.nodes()
     }
 
-    pub(crate) fn correct(&self) -> NodeSet {
-        self.nodes() - self.standing.faulty
+    /// Those, and all that may join.
+    pub(crate) fn members(&self) -> NodeSet {
+        NodeSet::first(self.names.len())
     }
 
-    pub(crate) fn name(&self, node: NodeId) -> &str {
-        self.config.trust.name(node)
+    pub(crate) fn correct(&self) -> NodeSet {
+        self.members() - self.faulty
+    }
+
+    pub(crate) fn liars(&self) -> NodeSet {
+        self.faulty - self.forgetful
+    }
+
+    pub(crate) fn name(&self, member: Member) -> &str {
+        &self.names[member.index()]
+    }
+
+    pub(crate) fn member(&self, name: &str) -> Option<Member> {
+        self.names.iter().position(|known| known == name).and_then(NodeId::new)
     }
 }
+
+/// The edits and the hold of [`Changes`].
+type Script = (Vec<(Time, Edit, bool)>, Option<(Time, Hold)>);
 
 /// As with the real limits, parking begins before peers' budgets or the streams' room run out.
 fn shrink_limits(config: &mut Config, dice: &mut Dice) {
@@ -161,6 +308,16 @@ impl fmt::Display for Plan {
         writeln!(f, "faulty {faulty}, naive {naive}, guild {guild}")?;
         writeln!(f, "for {} ms: {:?}; lies: {:?}", self.healing, self.troubles, self.lies)?;
         writeln!(f, "retention {}, {:?}", config.log_retention_entries, config.limits)?;
+        if let Some(Changes { edits, hold, .. }) = &self.changes {
+            let names =
+                |set: NodeSet| set.iter().map(|member| self.name(member)).collect::<Vec<_>>();
+            let [liars, forgetful] = [self.liars(), self.forgetful].map(names);
+            writeln!(f, "changes {edits:?}; in all eras {liars:?} lie and {forgetful:?} forget")?;
+            if let Some((start, hold)) = hold {
+                let [seals, votes] = [hold.seals_of, hold.votes_to].map(names);
+                writeln!(f, "held from {start} ms: the seals of {seals:?}, votes to {votes:?}")?;
+            }
+        }
         f.write_str(config.trust.normal_form().trim_end())
     }
 }

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use asymbft_consensus::{InstanceId, Round};
 use asymbft_engine::{
-    Archive, Batch, Durable, Effects, Engine, Event, Explanation, Hello, LinkId, MemoryDisk, Origin,
+    Applying, Archive, Batch, Config, Durable, Effects, Engine, Event, Explanation, Hello, LinkId,
+    MemoryDisk, Origin,
 };
-use asymbft_trust::NodeId;
+use asymbft_proof::{Change, ClusterFile, Signature};
 
-use crate::Time;
 use crate::disk::FaultyDisk;
+use crate::{Member, Time};
 
 /// All that a backup holds.
 #[derive(Clone, Default)]
@@ -21,7 +22,10 @@ pub(crate) struct Backup {
 
 /// Where a node runs. A faulty member may have two of these.
 pub(crate) struct Machine {
-    pub(crate) node: NodeId,
+    pub(crate) node: Member,
+    /// With its operator's cluster file. There is none before a joiner's time, or after its end.
+    pub(crate) config: Option<Config>,
+    pub(crate) is_asleep: bool,
     pub(crate) origin: Origin,
     pub(crate) disk: Arc<FaultyDisk>,
     /// The number of each commit that the disk has. No two commits of a run have the same.
@@ -31,9 +35,22 @@ pub(crate) struct Machine {
 }
 
 impl Machine {
-    pub(crate) fn new(node: NodeId, Backup { origin, disk, timeline }: Backup) -> Self {
+    pub(crate) fn new(
+        node: Member,
+        config: Option<Config>,
+        Backup { origin, disk, timeline }: Backup,
+    ) -> Self {
         let disk = Arc::new(FaultyDisk { sound: Arc::new(disk), ..FaultyDisk::default() });
-        Self { node, origin, disk, timeline, backups: Vec::new(), process: None }
+        Self {
+            node,
+            config,
+            is_asleep: false,
+            origin,
+            disk,
+            timeline,
+            backups: Vec::new(),
+            process: None,
+        }
     }
 
     pub(crate) fn back_up(&self) -> Backup {
@@ -46,11 +63,23 @@ impl Machine {
     }
 }
 
+/// What an operator asks of a node, with the number of the campaign that waits for the outcome.
+pub(crate) enum Order {
+    Approve(Option<usize>, String),
+    Apply(usize, Change, Vec<String>),
+}
+
+pub(crate) enum Outcome {
+    Approved(usize, Signature),
+    Applied(usize, Applying),
+}
+
 /// A step whose writes are on their way to the disk.
 pub(crate) struct Syncing {
     pub(crate) writes: Batch,
     pub(crate) effects: Effects,
     pub(crate) explained: Vec<(InstanceId, Explanation)>,
+    pub(crate) outcomes: Vec<Outcome>,
     /// The links whose frames the step took, each with the sender's commit that they followed.
     pub(crate) heard: Vec<(LinkId, u64)>,
 }
@@ -60,6 +89,11 @@ pub(crate) struct Process {
     pub(crate) started: Time,
     /// As of the last sync. There is none before the first.
     pub(crate) hello: Option<Hello>,
+    pub(crate) file: Arc<ClusterFile>,
+    pub(crate) sitting: Option<Arc<Config>>,
+    /// How often that has changed. Links and the dealer's answers are good for one term.
+    pub(crate) term: u32,
+    pub(crate) orders: Vec<Order>,
     pub(crate) durable: Durable,
     pub(crate) inbox: Vec<Event>,
     pub(crate) heard: Vec<(LinkId, u64)>,
@@ -70,7 +104,7 @@ pub(crate) struct Process {
     pub(crate) wakes: Option<Time>,
     /// Whether its next sync is its last.
     pub(crate) is_doomed: bool,
-    /// By peer, until when that is not read.
+    /// By member, until when that is not read.
     pub(crate) pauses: Vec<Time>,
     /// Shares that are fetched once the dealer is there.
     pub(crate) needs: Vec<(InstanceId, Round)>,
@@ -79,6 +113,10 @@ pub(crate) struct Process {
 impl Process {
     pub(crate) fn new(engine: Engine, started: Time, nodes: usize) -> Self {
         Self {
+            file: engine.file().clone(),
+            sitting: engine.sitting().cloned(),
+            term: 0,
+            orders: Vec::new(),
             engine,
             started,
             hello: None,

@@ -15,7 +15,7 @@ pub enum Promise {
     Validity,
     /// Once faults have healed, the guild answers its clients, catches up and refills its coins.
     Progress,
-    /// No correct node contradicts what it has sent.
+    /// No correct node contradicts what it has sent in an era, or sends a new `DECIDE` after its seal.
     Consistency,
     /// What a client was told is on the disk, and is told the same way for ever.
     Durability,
@@ -29,6 +29,9 @@ pub enum Promise {
     NoFalseBlame,
     /// No correct node lets in a peer that has forgotten what it told that node.
     Memory,
+    /// An era has valid trust and the approvals of both trusts, and no node runs under trust that
+    /// its operator has not given it.
+    Consent,
 }
 
 /// A broken promise.

@@ -1,6 +1,7 @@
 //! Turns seeds into runs.
 
 use asymbft_sim::System;
+use asymbft_trust::Trust;
 use rand::prelude::*;
 
 use crate::Dice;
@@ -16,6 +17,8 @@ const SEEDS_PER_SYSTEM: u64 = 16;
 pub struct Simulator {
     setup: Setup,
     given: Option<System>,
+    /// Four and five nodes that all trust alike.
+    plain: Vec<System>,
     /// The last random system, and the seed that it grew from.
     random: Option<(u64, System)>,
 }
@@ -23,7 +26,12 @@ pub struct Simulator {
 impl Simulator {
     /// A simulator of `setup`.
     pub fn new(setup: Setup) -> Self {
-        Self { given: setup.trust.clone().map(System::new), setup, random: None }
+        let plain = [4, 5].into_iter().filter_map(|count| {
+            let names: Vec<_> = (0..count).map(|index| format!("n{index}")).collect();
+            Trust::parse(&format!("nodes = {names:?}")).ok().map(System::new)
+        });
+        let given = setup.trust.clone().map(System::new);
+        Self { given, plain: plain.collect(), setup, random: None }
     }
 
     /// The run of this seed.
@@ -39,11 +47,25 @@ impl Simulator {
 
     fn plan(&mut self, seed: u64) -> (Plan, Dice) {
         let (mut dice, family) = (Dice::seed_from_u64(seed), seed / SEEDS_PER_SYSTEM);
-        let system = self.given.clone().unwrap_or_else(|| {
+        let mut random = || {
             self.random.take_if(|(last, _)| *last != family);
             let grow = || (family, System::random(&mut Dice::seed_from_u64(!family)));
             self.random.get_or_insert_with(grow).1.clone()
-        });
-        (Plan::draw(&self.setup, system, &mut dice), dice)
+        };
+        if !self.setup.changes {
+            let system = self.given.clone().unwrap_or_else(random);
+            return (Plan::draw(&self.setup, system, &mut dice), dice);
+        }
+        // Small systems make for cheap runs, and every change has the chance of other trust.
+        let mut systems = self.plain.clone();
+        systems.push(random());
+        let drawn = systems[if dice.random_ratio(2, 5) { systems.len() - 1 } else { 0 }].clone();
+        let system = self.given.clone().unwrap_or(drawn);
+        let mut plans = (0..8).map(|_| Plan::draw(&self.setup, system.clone(), &mut dice));
+        let plan = plans.find(|plan| !plan.standing.guild.is_empty());
+        let mut plan = plan.unwrap_or_else(|| Plan::draw(&self.setup, system, &mut dice));
+        let models = systems.into_iter().map(|system| system.trust).collect();
+        plan.add_changes(&self.setup, models, &mut dice);
+        (plan, dice)
     }
 }

@@ -1,24 +1,57 @@
 //! The promises that a run has broken so far.
 
-use asymbft_consensus::InstanceId;
-use asymbft_trust::NodeId;
+use std::collections::BTreeSet;
 
+use asymbft_consensus::InstanceId;
+use asymbft_trust::{NodeId, NodeSet};
+
+use crate::Member;
+use crate::era::Era;
+use crate::keys::Register;
 use crate::plan::Plan;
 use crate::report::{Promise, Report, Violation};
 
 pub(crate) struct Findings<'a> {
     pub(crate) plan: &'a Plan,
     pub(crate) report: Report,
+    /// Those that have begun, from the first.
+    pub(crate) eras: Vec<Era>,
+    pub(crate) register: Register,
+    /// The entries of trust that each member's operator has given it.
+    pub(super) consents: BTreeSet<(Member, String)>,
 }
 
-impl Findings<'_> {
+impl<'a> Findings<'a> {
+    pub(crate) fn new(plan: &'a Plan) -> Self {
+        let first = plan.changes.as_ref().map_or(&plan.config.file, |changes| &changes.first);
+        let (report, register, consents) = Default::default();
+        Self { plan, report, eras: vec![Era::new(first.clone(), plan)], register, consents }
+    }
+
     /// Notes what a node has done, unless it is faulty.
-    pub(crate) fn add(&mut self, promise: Promise, node: NodeId, what: &str) {
+    pub(crate) fn add(&mut self, promise: Promise, node: Member, what: &str) {
+        if self.plan.correct().contains(node) {
+            self.blame(promise, node, what);
+        }
+    }
+
+    /// The same for any node.
+    pub(crate) fn blame(&mut self, promise: Promise, node: Member, what: &str) {
         let violations = &mut self.report.violations;
-        if self.plan.correct().contains(node) && violations.iter().all(|v| v.promise != promise) {
+        if violations.iter().all(|v| v.promise != promise) {
             violations
                 .push(Violation { promise, detail: format!("{} {what}", self.plan.name(node)) });
         }
+    }
+
+    /// Those that are in the guild of any era.
+    pub(super) fn guilds(&self) -> NodeSet {
+        self.eras.iter().fold(NodeSet::EMPTY, |all, era| all | era.standing.guild)
+    }
+
+    pub(super) fn is_wise(&self, node: Member, era: u64) -> bool {
+        let era = era.checked_sub(1).and_then(|place| self.eras.get(place as usize));
+        era.is_some_and(|era| era.standing.wise.contains(node))
     }
 
     /// Whether these two are promised to agree.

@@ -16,12 +16,15 @@ struct Memory {
     commit: Option<u64>,
 }
 
+/// A process's id, and its term.
+type Run = (u64, u32);
+
 /// By the listener's process and the speaker.
 #[derive(Default)]
-pub(crate) struct Memories(BTreeMap<(u64, NodeId), Memory>);
+pub(crate) struct Memories(BTreeMap<(Run, NodeId), Memory>);
 
 impl Memories {
-    pub(crate) fn hear(&mut self, run: u64, peer: NodeId, commit: u64) {
+    pub(crate) fn hear(&mut self, run: Run, peer: NodeId, commit: u64) {
         self.0.entry((run, peer)).or_default().commit = Some(commit);
     }
 
@@ -29,7 +32,7 @@ impl Memories {
     /// says whether the commit is one that this very process has made since it said hello.
     pub(crate) fn accept(
         &mut self,
-        (node, run): (NodeId, u64),
+        (node, run): (NodeId, Run),
         (peer, theirs): (NodeId, &End),
         is_its_own: impl Fn(u64) -> bool,
         findings: &mut Findings<'_>,

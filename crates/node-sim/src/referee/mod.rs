@@ -1,5 +1,6 @@
 //! Checks each promise, for exactly the nodes that it covers, from what leaves correct nodes.
 
+mod eras;
 mod findings;
 mod memory;
 mod told;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use asymbft_consensus::InstanceId;
-use asymbft_engine::{Archive, Decided, Durable, ReadError};
+use asymbft_engine::{Archive, Decided, Durable, Effects, Engine, Notice, ReadError};
 use asymbft_trust::{NodeId, NodeSet};
 use bytes::Bytes;
 
@@ -16,6 +16,10 @@ use crate::report::Promise;
 struct Account {
     durable: Durable,
     decisions: BTreeMap<InstanceId, Decided>,
+    /// The last era in which it took part, or 0.
+    era: u64,
+    /// The indexes of the decisions that it has withdrawn.
+    withdrawn: BTreeSet<u64>,
     /// The decisions that its watcher has read.
     watched: Vec<InstanceId>,
     /// The entries that its subscriber has read, by position, and the next position for that.
@@ -32,12 +36,15 @@ pub(crate) struct Told {
     submitted: BTreeMap<Bytes, NodeSet>,
     /// Payloads that were tried once, and refused.
     refused: BTreeSet<Bytes>,
+    /// What wise nodes have decided, and in which era first.
+    lasting: BTreeMap<InstanceId, (bool, u64)>,
 }
 
 impl Told {
     pub(crate) fn new(nodes: usize) -> Self {
         let accounts = vec![Account::default(); nodes];
-        Self { accounts, proposed: [].into(), submitted: [].into(), refused: [].into() }
+        let (proposed, submitted, refused, lasting) = Default::default();
+        Self { accounts, proposed, submitted, refused, lasting }
     }
 
     pub(crate) fn propose(&mut self, node: NodeId, id: &InstanceId, bit: bool) {
@@ -60,8 +67,56 @@ impl Told {
         }
         let retention = findings.plan.config.log_retention_entries;
         let kept = if retention == 0 { 0 } else { now.log_length.saturating_sub(retention) };
-        if now.oldest_position > kept {
+        // A node that takes a checkpoint gets no more than its peers have kept, who may be ahead.
+        let is_bound = retention == 0 || findings.eras.len() == 1;
+        if now.oldest_position > kept && is_bound {
             findings.add(Promise::Readers, node, "dropped entries that retention must keep");
+        }
+    }
+
+    /// A step of a run with changes is about to reach the disk.
+    pub(crate) fn commit(
+        &mut self,
+        node: NodeId,
+        effects: &Effects,
+        archive: &Archive,
+        findings: &mut Findings<'_>,
+    ) {
+        let era = self.accounts[node.index()].era;
+        let is_wise = findings.is_wise(node, era);
+        for (id, decision) in effects.votes.decisions.iter().filter(|_| is_wise) {
+            if !id.topic.is_reserved() {
+                self.lasting.entry(id.clone()).or_insert((decision.value, era));
+            }
+        }
+        for notice in &effects.notices {
+            let Notice::Withdrawn(id, _) = notice else { continue };
+            findings.report.count("withdrawn decisions", 1);
+            if is_wise {
+                findings.add(
+                    Promise::Durability,
+                    node,
+                    &format!("is wise and withdrew {}", show(id)),
+                );
+            }
+            let account = &mut self.accounts[node.index()];
+            let history = archive.history(0, usize::MAX).unwrap_or_default();
+            account.withdrawn.extend(history.iter().filter(|line| line.id == *id).map(|l| l.index));
+            account.decisions.remove(id);
+        }
+    }
+
+    /// A node takes part in an era, so it has all that wise nodes have decided before.
+    pub(crate) fn sit(&mut self, node: NodeId, engine: &mut Engine, findings: &mut Findings<'_>) {
+        let era = engine.file().era;
+        let before = std::mem::replace(&mut self.accounts[node.index()].era, era);
+        findings
+            .report
+            .count("nodes that slept through eras", (before > 0 && era > before + 1).into());
+        let mut earlier = self.lasting.iter().filter(|(_, (_, made_in))| *made_in < era);
+        if let Some((id, _)) = earlier.find(|(id, (bit, _))| engine.decided(id) != Some(*bit)) {
+            let what = format!("began era {era} without {}, which a wise node decided", show(id));
+            findings.add(Promise::Durability, node, &what);
         }
     }
 
@@ -81,8 +136,10 @@ impl Told {
     }
 
     fn remember(&mut self, node: NodeId, decided: &Decided, findings: &mut Findings<'_>) {
-        let decisions = &mut self.accounts[node.index()].decisions;
-        if decisions.entry(decided.id.clone()).or_insert_with(|| decided.clone()) != decided {
+        let Account { decisions, withdrawn, .. } = &mut self.accounts[node.index()];
+        if !withdrawn.contains(&decided.index)
+            && decisions.entry(decided.id.clone()).or_insert_with(|| decided.clone()) != decided
+        {
             let what = format!("told of {} in two ways", show(&decided.id));
             findings.add(Promise::Durability, node, &what);
         }
@@ -167,6 +224,10 @@ impl Told {
                     from = durable.oldest_position;
                     continue;
                 }
+                Err(ReadError::Dropped) if durable.is_coming(from) => {
+                    findings.report.count("reads that waited for older entries", 1);
+                    break;
+                }
                 outcome => outcome.unwrap_or_default(),
             };
             if page.is_empty()
@@ -180,18 +241,21 @@ impl Told {
             }
             from += page.len() as u64;
             for (position, origin, payload) in page {
+                let Some(origin) = findings.plan.member(&origin) else {
+                    return findings.add(Promise::Readers, node, "names a stranger as an origin");
+                };
                 let entry = (origin, payload);
                 if entries.insert(position, entry.clone()).is_some_and(|first| first != entry) {
                     findings.add(Promise::Durability, node, &format!("changed entry {position}"));
                 }
             }
         }
-        *subscribed = from;
+        *subscribed = from.max(*subscribed);
     }
 
     /// Compares what all nodes have told.
     pub(crate) fn check(&self, words: &Words, findings: &mut Findings<'_>) {
-        let accounts = findings.plan.nodes().iter().zip(&self.accounts);
+        let accounts = findings.plan.members().iter().zip(&self.accounts);
         for (node, account) in accounts.clone() {
             self.check_validity(node, account, words, findings);
             self.check_log(node, account, findings);
@@ -202,7 +266,14 @@ impl Told {
                 let differs = |id: &&InstanceId| {
                     value(theirs, id).is_some_and(|v| Some(v) != value(account, id))
                 };
-                let vote = account.decisions.keys().find(differs).map(show);
+                // A naive node that has not come to the next era has yet to withdraw.
+                let stands = |node, account: &Account| {
+                    account.era as usize == findings.eras.len()
+                        || findings.is_wise(node, account.era)
+                };
+                let both_stand =
+                    findings.eras.len() == 1 || stands(node, account) && stands(other, theirs);
+                let vote = account.decisions.keys().find(differs).filter(|_| both_stand).map(show);
                 let mut entries = account.entries.iter();
                 let entry =
                     entries.find(|(at, own)| theirs.entries.get(at).is_some_and(|e| e != *own));
@@ -223,7 +294,7 @@ impl Told {
         words: &Words,
         findings: &mut Findings<'_>,
     ) {
-        let guild = findings.plan.standing.guild;
+        let guild = findings.guilds();
         for Decided { id, decision, .. } in account.decisions.values() {
             let backers = match id.topic.is_open() {
                 true => words.senders(id, decision.value),
@@ -264,6 +335,37 @@ impl Told {
                 &format!("has an entry {position} that {fault}"),
             );
         }
+    }
+
+    /// Checks the entries of a node that has lost its disk, and has come back, against the guild's.
+    pub(crate) fn compare_log(
+        &self,
+        node: NodeId,
+        archive: &Archive,
+        guild: NodeSet,
+        findings: &mut Findings<'_>,
+    ) {
+        let is_kept = findings.plan.config.log_retention_entries == 0;
+        let Some(member) = guild.iter().next() else { return };
+        for (&position, (origin, payload)) in &self.accounts[member.index()].entries {
+            let own = archive.entries(position).ok().and_then(|page| page.into_iter().next());
+            let is_same = |(_, name, own): (_, std::sync::Arc<str>, Bytes)| {
+                *name == *findings.plan.name(*origin) && own == payload
+            };
+            if !own.map_or(!is_kept, is_same) {
+                findings.blame(
+                    Promise::Agreement,
+                    node,
+                    &format!("came back without entry {position}"),
+                );
+            }
+        }
+    }
+
+    /// A decision that some member of `guild` has told of, and that `engine` does not have so.
+    pub(crate) fn unknown_to(&self, engine: &mut Engine, guild: NodeSet) -> Option<String> {
+        let mut all = guild.iter().flat_map(|member| &self.accounts[member.index()].decisions);
+        all.find(|(id, own)| engine.decided(id) != Some(own.decision.value)).map(|(id, _)| show(id))
     }
 
     /// A decision that some member of `guild` has told of, and this node has not.

@@ -1,13 +1,18 @@
 //! What correct nodes have sent, read from their frames.
 
-use asymbft_consensus::{InstanceId, Message, Round};
+use asymbft_consensus::{InstanceId, Message, Outbox, Round};
+use asymbft_engine::Engine;
 use asymbft_engine::wire::{self, Record, Resync};
 use asymbft_log::{BatchHash, Message as LogMessage, Slot};
 use asymbft_trust::{NodeId, NodeSet};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::findings::{Findings, show};
 use crate::report::Promise;
+use crate::{Member, forger};
+
+/// A member in one era.
+type Speaker = (Member, u64);
 
 /// Something of which a correct node says only one version in an instance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -20,19 +25,23 @@ enum Claim {
 
 #[derive(Default)]
 pub(crate) struct Words {
-    bits: HashMap<(NodeId, InstanceId, Claim), bool>,
+    bits: HashMap<(Speaker, InstanceId, Claim), bool>,
     /// With whether it is a `READY`. An owner's batch counts as its `ECHO`.
-    hashes: HashMap<(NodeId, Slot, bool), BatchHash>,
+    hashes: HashMap<(Speaker, Slot, bool), BatchHash>,
     /// Who has sent each bit in round 0.
     values: HashMap<(InstanceId, bool), NodeSet>,
+    /// Who has offered its seal.
+    sealed: HashSet<Speaker>,
+    /// The instances in which each member has ever committed a `DECIDE`.
+    decides: HashSet<(Member, InstanceId)>,
 }
 
 impl Words {
     /// Takes a frame from a correct node.
     pub(crate) fn hear(
         &mut self,
-        from: NodeId,
-        to: NodeId,
+        from: Speaker,
+        to: Member,
         frame: &[u8],
         findings: &mut Findings<'_>,
     ) {
@@ -41,6 +50,10 @@ impl Words {
             let contradiction = match &record {
                 Record::Consensus(id, message) => self.vote(from, id, message),
                 Record::Log(message) => self.log(from, message),
+                Record::Control(slot, batch) => {
+                    self.sealed.extend(forger::is_seal(batch).then_some(from));
+                    self.log(from, &LogMessage::Echo(*slot, BatchHash::of_control(batch)))
+                }
                 Record::Resync(Resync::Decided(id, bit)) => {
                     self.claim(from, id, Claim::Decide, *bit)
                 }
@@ -48,7 +61,7 @@ impl Words {
                     if is_to_early_build {
                         findings.add(
                             Promise::NoFalseBlame,
-                            from,
+                            from.0,
                             "sent an early build a new record",
                         );
                     }
@@ -62,11 +75,11 @@ impl Words {
                 }
             };
             if let Some(about) = contradiction {
-                findings.add(Promise::Consistency, from, &format!("contradicted its {about}"));
+                findings.add(Promise::Consistency, from.0, &format!("contradicted its {about}"));
             }
         });
         if outcome.is_none() {
-            findings.add(Promise::NoFalseBlame, from, "sent a malformed frame");
+            findings.add(Promise::NoFalseBlame, from.0, "sent a malformed frame");
         }
     }
 
@@ -75,12 +88,35 @@ impl Words {
         self.values.entry((id.clone(), bit)).or_default().insert(from);
     }
 
+    /// Notes the `DECIDE`s that are on their sender's disk.
+    pub(crate) fn note_decides(&mut self, from: Member, votes: &Outbox) {
+        self.decides.extend(decides(votes).map(|id| (from, id.clone())));
+    }
+
+    /// After its seal, a node only repeats a `DECIDE`, or tells what ordered notes have decided.
+    pub(crate) fn check_seal(
+        &self,
+        from: Member,
+        engine: &mut Engine,
+        votes: &Outbox,
+        findings: &mut Findings<'_>,
+    ) {
+        if !self.sealed.is_empty() && self.sealed.contains(&(from, engine.file().era)) {
+            let mut new = decides(votes).filter(|&id| !self.decides.contains(&(from, id.clone())));
+            let has_run = |id| votes.decisions.iter().any(|(at, end)| at == id && end.rounds > 0);
+            if let Some(id) = new.find(|&id| has_run(id) || engine.decided(id).is_none()) {
+                let what = format!("sent a DECIDE in {} after its seal", show(id));
+                findings.add(Promise::Consistency, from, &what);
+            }
+        }
+    }
+
     /// The nodes that have sent this bit in round 0.
     pub(crate) fn senders(&self, id: &InstanceId, bit: bool) -> NodeSet {
         self.values.get(&(id.clone(), bit)).copied().unwrap_or_default()
     }
 
-    fn vote(&mut self, from: NodeId, id: &InstanceId, message: &Message) -> Option<String> {
+    fn vote(&mut self, from: Speaker, id: &InstanceId, message: &Message) -> Option<String> {
         match *message {
             Message::Value(Round::MARKED, bit) => self.claim(from, id, Claim::Mark, bit),
             Message::Aux(round, bits) | Message::Coin(round, bits, _) => {
@@ -91,12 +127,12 @@ impl Words {
         }
     }
 
-    fn claim(&mut self, from: NodeId, id: &InstanceId, claim: Claim, bit: bool) -> Option<String> {
+    fn claim(&mut self, from: Speaker, id: &InstanceId, claim: Claim, bit: bool) -> Option<String> {
         let first = *self.bits.entry((from, id.clone(), claim)).or_insert(bit);
         (first != bit).then(|| format!("{claim:?} in {}", show(id)))
     }
 
-    fn log(&mut self, from: NodeId, message: &LogMessage) -> Option<String> {
+    fn log(&mut self, from: Speaker, message: &LogMessage) -> Option<String> {
         let (slot, is_ready, hash) = match *message {
             LogMessage::Batch(slot, ref batch) => (slot, false, BatchHash::of(batch)),
             LogMessage::Echo(slot, hash) => (slot, false, hash),
@@ -107,4 +143,9 @@ impl Words {
         (first != hash)
             .then(|| format!("word on batch {} of lane {}", slot.number, slot.lane.index()))
     }
+}
+
+fn decides(votes: &Outbox) -> impl Iterator<Item = &InstanceId> {
+    let decides = votes.messages.iter().filter(|e| matches!(e.said, Message::Decide(_)));
+    decides.map(|envelope| &envelope.id).filter(|id| !id.topic.is_reserved())
 }

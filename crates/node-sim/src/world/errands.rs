@@ -6,6 +6,7 @@ use rand::prelude::*;
 use super::state::{Action, World};
 use crate::Time;
 use crate::clients::{Errand, Request, Session};
+use crate::process::Machine;
 use crate::report::Promise;
 
 /// The longest that a client waits before it hangs up, and before it tries again.
@@ -20,22 +21,43 @@ impl World<'_> {
     }
 
     pub(super) fn begin_errand(&mut self, number: u64) {
-        let Some(Errand { machine, requests, is_stream }) = self.clients.waiting.remove(&number)
+        let Some(Errand { mut machine, requests, is_stream }) =
+            self.clients.waiting.remove(&number)
         else {
             return;
         };
-        let (caller, pid) = (Caller(number), self.pid(machine));
         let is_proposal = matches!(requests.first(), Some(Request::Propose { .. }));
+        let Machine { node, config, .. } = &self.machines[machine];
+        if config.is_none()
+            || self.era().file.former.iter().any(|name| name == self.plan.name(*node))
+        {
+            if is_proposal {
+                return;
+            }
+            machine = self.any_machine();
+        }
+        let (caller, pid) = (Caller(number), self.pid(machine));
+        // Nothing may leave it waiting, so it would hide a fault by giving up.
+        let is_patient = self.plan.changes.is_some()
+            && requests.iter().all(|request| {
+                matches!(request, Request::Propose { proposal: (id, _), .. } if id.topic.is_open())
+            });
         let (unsent, untaken, unanswered) = (requests.into(), Vec::new(), [].into());
         self.clients.sessions.insert(caller, Session { machine, unsent, untaken, unanswered });
         if self.process(pid).is_none() {
             return self.end_session(caller);
         }
         // A proposer must give up at some point, or callers could fill nodes with different votes.
-        if is_proposal || (!self.is_healed() && self.dice.random()) {
+        if (is_proposal && !is_patient) || (!self.is_healed() && self.dice.random()) {
             self.within(PATIENCE, Action::HangUp(caller));
         }
         self.hand_over(caller, is_stream);
+    }
+
+    fn any_machine(&mut self) -> usize {
+        let members = self.era().members.len();
+        let place = self.dice.random_range(0..members);
+        self.era().members[place].index()
     }
 
     /// Gives the engine a call, or a stream's next chunk.
@@ -91,7 +113,7 @@ impl World<'_> {
         let machine = match requests.first() {
             None => return,
             Some(Request::Propose { .. }) => session.machine,
-            Some(Request::Submit { .. }) => self.dice.random_range(0..self.plan.nodes().len()),
+            Some(Request::Submit { .. }) => self.any_machine(),
         };
         self.count("retries");
         let (is_stream, delay) =
@@ -133,6 +155,8 @@ impl World<'_> {
                 Err(refused) => {
                     if refused == Refused::Rejoining {
                         self.findings.add(Promise::Answers, node, "lost an entry");
+                    } else if refused == Refused::Uncertain {
+                        self.count("entries whose fate a node could not tell");
                     } else if !has_id && is_correct {
                         self.told.refuse(entry.payload());
                     }

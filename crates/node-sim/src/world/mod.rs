@@ -1,7 +1,11 @@
 //! One run: machines, links, clients and a dealer, on one agenda.
 
+mod calls;
+mod dealing;
 mod errands;
+mod inspection;
 mod network;
+mod operators;
 mod run;
 mod state;
 mod steps;

@@ -2,16 +2,18 @@
 
 use std::hash::BuildHasher;
 
-use asymbft_engine::wire::{self, Record};
+use asymbft_engine::wire::{self, Record, Resync, Writer};
 use asymbft_engine::{Event, LinkId};
 use asymbft_trust::NodeId;
 use bytes::Bytes;
 use foldhash::fast::FixedState;
 use rand::prelude::*;
 
-use super::state::{Action, Pid, World};
+use super::state::{Action, Tenure, World};
 use crate::liar::Liar;
 use crate::link::{End, Link, Packet};
+use crate::plan::Lie;
+use crate::{Member, forger};
 
 /// The longest wait before a node dials again.
 const REDIAL: u64 = 600;
@@ -19,17 +21,19 @@ const REDIAL: u64 = 600;
 const KEEPALIVE: u64 = 5000;
 
 impl World<'_> {
-    pub(super) fn dial(&mut self, pid: Pid, peer: NodeId) {
-        if self.process(pid).is_none() {
+    pub(super) fn dial(&mut self, tenure: Tenure, peer: Member) {
+        let Some(own) = self.seated(tenure).and_then(|process| process.sitting.clone()) else {
             return;
-        }
-        let twins = (0..self.machines.len()).filter(|&other| self.machines[other].node == peer);
-        let other = twins.choose(&mut self.dice).unwrap_or_default();
-        let (Some(own), Some(theirs)) = (self.end(pid.0), self.end(other)) else {
-            return self.within(REDIAL, Action::Dial(pid, peer));
+        };
+        let other = self.pick_machine(peer);
+        let theirs = self.machines[other].process.as_ref().and_then(|p| p.sitting.as_ref());
+        let is_level = theirs.is_some_and(|theirs| theirs.digest == own.digest);
+        let (true, Some(first), Some(second)) = (is_level, self.end(tenure.0.0), self.end(other))
+        else {
+            return self.within(REDIAL, Action::Dial(tenure, peer));
         };
         let link = LinkId(self.links.len() as u64);
-        self.links.push(Link { ends: [own, theirs], is_broken: false });
+        self.links.push(Link { era: own.file.era, ends: [first, second], is_broken: false });
         [0, 1]
             .into_iter()
             .for_each(|side| self.within(self.plan.latency, Action::Greet(link, side)));
@@ -37,27 +41,36 @@ impl World<'_> {
 
     fn end(&self, index: usize) -> Option<End> {
         let machine = &self.machines[index];
-        let mut hello = machine.process.as_ref()?.hello.clone()?;
+        let process = machine.process.as_ref()?;
+        let (mut hello, place) = (process.hello.clone()?, process.sitting.as_ref()?.me);
         hello.lineage.take_if(|_| self.plan.early_builds.contains(machine.node));
-        Some(End::new(index, machine.origin.run, hello, machine.timeline.clone()))
+        Some(End::new(self.pid(index), (process.term, place), hello, machine.timeline.clone()))
     }
 
-    /// The process at one side of a link, and the node at the other.
-    pub(super) fn parties(&self, link: LinkId, side: usize) -> (Pid, NodeId) {
+    /// The process at one side of a link, and the member at the other.
+    pub(super) fn parties(&self, link: LinkId, side: usize) -> (Tenure, Member) {
         let ends = &self.links[link.0 as usize].ends;
-        ((ends[side].machine, ends[side].run), self.machines[ends[1 - side].machine].node)
+        let End { machine, run, term, .. } = ends[side];
+        (((machine, run), term), self.machines[ends[1 - side].machine].node)
+    }
+
+    /// What the engine at one side of a link calls the other.
+    fn peer(&self, link: LinkId, side: usize) -> NodeId {
+        self.links[link.0 as usize].ends[1 - side].place
     }
 
     pub(super) fn greet(&mut self, id: LinkId, side: usize) {
-        let ((pid, peer), link) = (self.parties(id, side), &self.links[id.0 as usize]);
+        let ((tenure, _), link) = (self.parties(id, side), &self.links[id.0 as usize]);
         if !link.is_broken {
-            self.post(pid, Event::Linked(peer, id, link.ends[1 - side].hello.clone()));
+            let hello = link.ends[1 - side].hello.clone();
+            self.post_in(tenure, Event::Linked(self.peer(id, side), id, hello));
         }
     }
 
     /// Takes a frame that an engine has let out.
     pub(super) fn send(&mut self, machine: usize, id: LinkId, frame: Bytes) {
-        let side = self.links[id.0 as usize].side_of(machine);
+        let (side, era) =
+            (self.links[id.0 as usize].side_of(machine), self.links[id.0 as usize].era);
         let (from, (_, to)) = (self.machines[machine].node, self.parties(id, side));
         let fingerprint = &mut self.findings.report.fingerprint;
         *fingerprint = FixedState::default().hash_one((*fingerprint, self.now, id, &frame));
@@ -65,9 +78,9 @@ impl World<'_> {
             self.accept(id, side);
         }
         if self.plan.correct().contains(from) {
-            self.words.hear(from, to, &frame, &mut self.findings);
+            self.words.hear((from, era), to, &frame, &mut self.findings);
             self.enqueue(id, 1 - side, frame, None);
-        } else if self.plan.lies.is_empty() {
+        } else if self.plan.lies.is_empty() || self.plan.forgetful.contains(from) {
             let mut is_a_word = false;
             wire::read(&frame, |record| is_a_word |= !matches!(record, Record::Resync(_)));
             let follows = self.machines[machine].timeline.last().copied();
@@ -75,23 +88,53 @@ impl World<'_> {
             self.enqueue(id, 1 - side, frame, follows.filter(|_| is_marked));
         } else {
             let (lies, is_restless) = (&self.plan.lies, !self.is_healed());
-            for frame in
-                (Liar { lies, from, to, is_restless, dice: &mut self.dice }).rewrite(&frame)
-            {
+            let is_tempted = is_restless && lies.contains(&Lie::BadChanges);
+            let temptation = is_tempted.then(|| self.temptation()).flatten();
+            let (from, to) = (self.peer(id, 1 - side), self.peer(id, side));
+            let mut liar = Liar { lies, from, to, is_restless, temptation, dice: &mut self.dice };
+            for frame in liar.rewrite(&frame) {
                 self.enqueue(id, 1 - side, frame, None);
             }
         }
     }
 
     fn accept(&mut self, id: LinkId, side: usize) {
-        let (((machine, run), peer), link) = (self.parties(id, side), &self.links[id.0 as usize]);
-        let (node, theirs) = (self.machines[machine].node, &link.ends[1 - side]);
+        let ((tenure, peer), link) = (self.parties(id, side), &self.links[id.0 as usize]);
+        let (node, theirs) = (self.machines[tenure.0.0].node, &link.ends[1 - side]);
         let is_its_own = |commit| self.authors.get(&commit) == Some(&theirs.run);
-        self.memories.accept((node, run), (peer, theirs), is_its_own, &mut self.findings);
+        let listener = (node, (tenure.0.1, tenure.1));
+        self.memories.accept(listener, (peer, theirs), is_its_own, &mut self.findings);
         self.schedule_delivery(id, side);
     }
 
+    /// The frame without what the network holds back. A new link makes up for that at the healing.
+    fn sift(&self, id: LinkId, side: usize, frame: Bytes) -> Option<Bytes> {
+        let hold = self.plan.changes.as_ref().and_then(|changes| changes.hold);
+        let Some((_, hold)) = hold.filter(|(start, _)| *start <= self.now && !self.is_healed())
+        else {
+            return Some(frame);
+        };
+        let (((machine, _), _), from) = self.parties(id, side);
+        let is_mute = hold.seals_of.contains(from);
+        let is_deaf = hold.votes_to.contains(self.machines[machine].node);
+        if !is_mute && !is_deaf {
+            return Some(frame);
+        }
+        let mut writer = Writer::default();
+        wire::read(&frame, |record| match record {
+            Record::Consensus(id, _) if is_deaf && !id.topic.is_reserved() => {}
+            Record::Resync(Resync::Offer(..)) if is_deaf => {}
+            Record::Control(_, batch) if is_mute && forger::is_note(&batch) => {}
+            Record::Consensus(id, message) => writer.consensus(id, &message),
+            Record::Log(message) => writer.log(&message),
+            Record::Control(slot, batch) => writer.control(slot, &batch),
+            Record::Resync(step) => writer.resync(&step),
+        });
+        writer.finish().pop()
+    }
+
     fn enqueue(&mut self, id: LinkId, side: usize, frame: Bytes, follows: Option<u64>) {
+        let Some(frame) = self.sift(id, side, frame) else { return };
         let due = self.now + self.dice.random_range(1..=self.plan.latency);
         let room = if self.is_healed() { usize::MAX } else { self.plan.queue_frames };
         let link = &mut self.links[id.0 as usize];
@@ -107,8 +150,8 @@ impl World<'_> {
     }
 
     fn schedule_delivery(&mut self, id: LinkId, side: usize) {
-        let (pid, peer) = self.parties(id, side);
-        let paused = self.process(pid).map_or(0, |process| process.pauses[peer.index()]);
+        let (tenure, peer) = self.parties(id, side);
+        let paused = self.seated(tenure).map_or(0, |process| process.pauses[peer.index()]);
         let end = &mut self.links[id.0 as usize].ends[side];
         if let Some(next) = end.inbound.front().filter(|_| end.has_accepted && !end.is_delivery_due)
         {
@@ -119,14 +162,14 @@ impl World<'_> {
     }
 
     pub(super) fn deliver(&mut self, id: LinkId, side: usize) {
-        let (pid, peer) = self.parties(id, side);
+        let (tenure, _) = self.parties(id, side);
         let end = &mut self.links[id.0 as usize].ends[side];
         end.is_delivery_due = false;
         if let Some(packet) = end.inbound.pop_front_if(|_| end.stalled_until <= self.now) {
-            if let Some(process) = self.process(pid) {
+            if let Some(process) = self.seated(tenure) {
                 process.heard.extend(packet.follows.map(|commit| (id, commit)));
             }
-            self.post(pid, Event::Frame(peer, id, packet.frame));
+            self.post_in(tenure, Event::Frame(self.peer(id, side), id, packet.frame));
         }
         self.schedule_delivery(id, side);
     }
@@ -147,11 +190,19 @@ impl World<'_> {
     }
 
     pub(super) fn notice(&mut self, id: LinkId, side: usize) {
-        let (pid, peer) = self.parties(id, side);
+        let (tenure, peer) = self.parties(id, side);
         self.links[id.0 as usize].ends[side].has_closed = true;
-        self.post(pid, Event::Unlinked(peer, Some(id), "it broke".to_owned()));
+        self.post_in(tenure, Event::Unlinked(self.peer(id, side), Some(id), "it broke".to_owned()));
         if side == 0 {
-            self.within(REDIAL, Action::Dial(pid, peer));
+            self.within(REDIAL, Action::Dial(tenure, peer));
+        }
+    }
+
+    pub(super) fn sever_all_of(&mut self, machine: usize, is_silent: bool) {
+        for id in self.live_links() {
+            if self.links[id.0 as usize].ends.iter().any(|end| end.machine == machine) {
+                self.sever(id, is_silent);
+            }
         }
     }
 

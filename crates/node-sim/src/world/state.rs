@@ -3,36 +3,48 @@
 use std::collections::BTreeMap;
 
 use asymbft_engine::{Caller, Event, LinkId, Refill};
-use asymbft_trust::NodeId;
+use asymbft_trust::NodeSet;
+use bytes::Bytes;
 use rand::prelude::*;
 
+use super::operators::Campaign;
 use crate::clients::Clients;
 use crate::dealer::Dealer;
+use crate::drafts::Edit;
+use crate::era::Era;
 use crate::link::Link;
 use crate::plan::Plan;
 use crate::process::{Machine, Process};
 use crate::referee::{Findings, Memories, Told, Words};
-use crate::{Dice, Time};
+use crate::{Dice, Member, Time};
 
 /// A process: its machine, and its id.
 pub(super) type Pid = (usize, u64);
+
+/// A process in one of its terms.
+pub(super) type Tenure = (Pid, u32);
 
 /// Something that is due at some time.
 pub(super) enum Action {
     Start(usize),
     Step(Pid),
     Synced(Pid),
-    Dial(Pid, NodeId),
+    Dial(Tenure, Member),
     /// The other end's hello reaches this side of a link.
     Greet(LinkId, usize),
     Deliver(LinkId, usize),
     /// This side notices that a link is broken.
     Notice(LinkId, usize),
-    Ping(Pid),
-    Fetch(Pid),
-    Refill(Pid, Vec<Refill>),
+    Ping(Tenure),
+    Fetch(Tenure),
+    Refill(Tenure, Vec<Refill>),
     Errand(u64),
     HangUp(Caller),
+    Request(Caller, Bytes),
+    Reply(Caller, Result<Bytes, String>),
+    Campaign(Edit, bool),
+    Canvass(usize),
+    Tend,
     Trouble,
     EndQuota(usize),
     DealerReturns,
@@ -49,7 +61,15 @@ pub(crate) struct World<'a> {
     pub(super) serial: u64,
     pub(super) machines: Vec<Machine>,
     pub(super) links: Vec<Link>,
-    pub(super) dealer: Dealer,
+    pub(super) secret: [u8; 32],
+    /// By era.
+    pub(super) dealers: BTreeMap<u64, Dealer>,
+    pub(super) is_dealer_up: bool,
+    /// The requests that await a reply, each with who has asked whom.
+    pub(super) calls: BTreeMap<Caller, (Pid, Member)>,
+    pub(super) campaigns: Vec<Campaign>,
+    /// Those that no change has named so far.
+    pub(super) spares: NodeSet,
     pub(super) clients: Clients,
     pub(super) findings: Findings<'a>,
     pub(super) words: Words,
@@ -93,6 +113,38 @@ impl World<'_> {
     pub(super) fn process(&mut self, (machine, run): Pid) -> Option<&mut Process> {
         let machine = &mut self.machines[machine];
         machine.process.as_mut().filter(|_| machine.origin.run == run)
+    }
+
+    /// The last era that has begun.
+    pub(super) fn era(&self) -> &Era {
+        &self.findings.eras[self.findings.eras.len() - 1]
+    }
+
+    /// The machines that are meant to run.
+    pub(super) fn installed(&self) -> Vec<usize> {
+        (0..self.machines.len()).filter(|&index| self.machines[index].config.is_some()).collect()
+    }
+
+    /// One of a member's machines.
+    pub(super) fn pick_machine(&mut self, member: Member) -> usize {
+        let twins = (0..self.machines.len()).filter(|&other| self.machines[other].node == member);
+        twins.choose(&mut self.dice).unwrap_or_default()
+    }
+
+    pub(super) fn tenure(&self, machine: usize) -> Tenure {
+        (self.pid(machine), self.machines[machine].process.as_ref().map_or(0, |p| p.term))
+    }
+
+    /// The process, unless it has ended or moved on.
+    pub(super) fn seated(&mut self, (pid, term): Tenure) -> Option<&mut Process> {
+        self.process(pid).filter(|process| process.term == term)
+    }
+
+    /// Gives a process an event of a link or of the dealer, unless it has moved on.
+    pub(super) fn post_in(&mut self, (pid, term): Tenure, event: Event) {
+        if self.process(pid).is_none_or(|process| process.term == term) {
+            self.post(pid, event);
+        }
     }
 
     /// Gives a process an event for its next step.

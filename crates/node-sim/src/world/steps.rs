@@ -1,17 +1,20 @@
 //! The life of a process: its start, its steps and its end.
 
 use std::mem::take;
+use std::sync::Arc;
 use std::time::Duration;
 
 use asymbft_consensus::{Message, Round};
-use asymbft_engine::{Batch, Caller, Effects, Engine, Event, Notice, Step};
+use asymbft_engine::{Batch, Caller, Config, Effects, Engine, Event, Notice, Step};
+use asymbft_proof::ClusterFile;
+use asymbft_trust::{NodeSet, Trust};
 use rand::prelude::*;
 
-use super::state::{Action, Pid, World};
-use crate::Time;
+use super::state::{Action, Pid, Tenure, World};
 use crate::clients::Request;
-use crate::process::{Process, Syncing};
+use crate::process::{Machine, Order, Outcome, Process, Syncing};
 use crate::report::Promise;
+use crate::{Member, Time};
 
 /// The longest sync.
 const SYNC: Time = 6;
@@ -20,24 +23,68 @@ impl World<'_> {
     pub(super) fn start(&mut self, index: usize) {
         let has_stopped = self.is_healed() && self.plan.faulty_stop;
         let (run, machine) = (self.next_serial(), &mut self.machines[index]);
-        if machine.process.is_some()
-            || has_stopped && self.plan.standing.faulty.contains(machine.node)
-        {
-            return;
-        }
-        let mut config = self.plan.config.clone();
+        let is_kept_down =
+            machine.is_asleep || has_stopped && self.plan.liars().contains(machine.node);
+        let is_due = machine.process.is_none() && !is_kept_down;
+        let Some(mut config) = machine.config.as_ref().filter(|_| is_due).cloned() else { return };
         machine.origin.run = run;
-        (config.me, config.origin) = (machine.node, machine.origin.clone());
+        config.origin = machine.origin.clone();
         let Ok(engine) = Engine::new(config, machine.disk.clone()) else {
             return self.at(self.now + 1, Action::Start(index));
         };
         machine.origin.is_rejoining = false;
-        machine.process = Some(Process::new(engine, self.now, self.plan.nodes().len()));
-        let (pid, node) = ((index, run), machine.node);
-        self.step_now(pid);
-        self.within(self.plan.latency, Action::Ping(pid));
-        for peer in self.plan.nodes().iter().filter(|&peer| peer > node) {
-            self.at(self.now + SYNC + 1, Action::Dial(pid, peer));
+        machine.process = Some(Process::new(engine, self.now, self.plan.members().len()));
+        self.note_era(index);
+        let sitting = self.process((index, run)).and_then(|process| process.sitting.clone());
+        self.step_now((index, run));
+        sitting.into_iter().for_each(|config| self.take_seat(((index, run), 0), &config));
+    }
+
+    /// Begins to call the dealer, and the peers that come later in the era.
+    fn take_seat(&mut self, tenure: Tenure, config: &Config) {
+        self.within(self.plan.latency, Action::Ping(tenure));
+        let later = config.trust.nodes().iter().filter(|&peer| peer > config.me);
+        for peer in later.filter_map(|peer| self.plan.member(config.trust.name(peer))) {
+            self.at(self.now + SYNC + 1, Action::Dial(tenure, peer));
+        }
+    }
+
+    /// Drops all that belongs to a process's last term, if its engine has moved on.
+    fn follow_move(&mut self, pid: Pid, has_moved: bool) {
+        let Some(process) = self.process(pid).filter(|_| has_moved) else { return };
+        let (before, sitting) = (process.sitting.take(), process.engine.sitting().cloned());
+        (process.file, process.sitting) = (process.engine.file().clone(), sitting.clone());
+        if before.as_ref().map(Arc::as_ptr) != sitting.as_ref().map(Arc::as_ptr) {
+            use Event::{Dealer, Fetched, Frame, Linked, Refilled, Unlinked};
+            process.inbox.retain(|event| {
+                !matches!(event, Linked(..) | Unlinked(..) | Frame(..))
+                    && !matches!(event, Dealer(_) | Fetched(_) | Refilled(_))
+            });
+            process.pauses.fill(0);
+            (process.term, process.needs, process.heard) = (process.term + 1, vec![], vec![]);
+            self.sever_all_of(pid.0, false);
+            sitting.into_iter().for_each(|config| self.take_seat(self.tenure(pid.0), &config));
+        }
+        self.note_era(pid.0);
+    }
+
+    /// Shows the referee where a process stands.
+    fn note_era(&mut self, index: usize) {
+        let Machine { node, config: Some(given), process: Some(process), disk, .. } =
+            &mut self.machines[index]
+        else {
+            return;
+        };
+        if self.plan.changes.is_none() {
+            return;
+        }
+        // A joiner may have been given the file of an era that never begins.
+        if process.file.digest != given.file.digest || process.sitting.is_some() {
+            self.findings.arrive(*node, &process.file);
+        }
+        if process.sitting.is_some() && self.plan.correct().contains(*node) {
+            self.findings.sit(*node, &process.file);
+            disk.calmly(|| self.told.sit(*node, &mut process.engine, &mut self.findings));
         }
     }
 
@@ -53,11 +100,7 @@ impl World<'_> {
             None => {}
         }
         let is_silent = self.dice.random_ratio(1, 3);
-        for id in self.live_links() {
-            if self.links[id.0 as usize].ends.iter().any(|end| end.machine == index) {
-                self.sever(id, is_silent);
-            }
-        }
+        self.sever_all_of(index, is_silent);
         let sessions = self.clients.sessions.iter().filter(|(_, session)| session.machine == index);
         for caller in sessions.map(|(caller, _)| *caller).collect::<Vec<_>>() {
             self.end_session(caller);
@@ -76,10 +119,25 @@ impl World<'_> {
     fn step_now(&mut self, pid: Pid) {
         // A call of `Status` makes a step sync, so most steps have none.
         let (now, is_watched) = (self.now, self.dice.random_ratio(1, 4));
-        let Some(process) = self.process(pid) else { return };
+        let Machine { node, process: Some(process), .. } = &mut self.machines[pid.0] else {
+            return;
+        };
         let (engine, now) = (&mut process.engine, Duration::from_millis(now - process.started));
         process.wakes = None;
         process.inbox.drain(..).for_each(|event| engine.handle(now, event));
+        let outcomes = process.orders.drain(..).filter_map(|order| match order {
+            Order::Approve(campaign, text) => {
+                ClusterFile::parse(&text)
+                    .iter()
+                    .for_each(|file| self.findings.consent(*node, file));
+                let approval = engine.approve(text).ok()?;
+                Some(Outcome::Approved(campaign?, approval))
+            }
+            Order::Apply(campaign, change, waived) => {
+                Some(Outcome::Applied(campaign, engine.apply(change, waived).ok()?))
+            }
+        });
+        let outcomes = outcomes.collect();
         let explained =
             process.questions.drain(..).map(|id| (id.clone(), engine.explain(&id))).collect();
         let resident = (engine.deadline() <= now && is_watched).then(|| engine.status().resident);
@@ -91,7 +149,7 @@ impl World<'_> {
             && resident.is_some_and(|before| engine.status().resident < before);
         let (has_writes, is_doomed) = (!writes.is_empty(), process.is_doomed);
         process.syncing =
-            Some(Syncing { writes, effects, explained, heard: take(&mut process.heard) });
+            Some(Syncing { writes, effects, explained, outcomes, heard: take(&mut process.heard) });
         self.findings.report.count("ticks that parked votes", is_parking.into());
         self.check_answers(pid, &taken);
         taken.into_iter().for_each(|caller| self.chunk_taken(caller));
@@ -135,6 +193,11 @@ impl World<'_> {
                 self.words.note_value(self.machines[index].node, &envelope.id, bit);
             }
         }
+        let (node, archive) = (self.machines[index].node, self.machines[index].archive());
+        if self.plan.changes.is_some() && self.plan.correct().contains(node) {
+            self.words.note_decides(node, &effects.votes);
+            self.told.commit(node, effects, &archive, &mut self.findings);
+        }
         if !writes.is_empty() {
             let (number, machine) = (self.next_serial(), &mut self.machines[index]);
             machine.disk.sound.commit(writes);
@@ -144,20 +207,31 @@ impl World<'_> {
     }
 
     pub(super) fn synced(&mut self, pid: Pid) {
+        let plan = self.plan;
         let Some(process) = self.process(pid) else { return };
-        let Some(Syncing { writes, mut effects, explained, heard }) = process.syncing.take() else {
+        let Some(Syncing { writes, mut effects, explained, outcomes, heard }) =
+            process.syncing.take()
+        else {
             return;
         };
         let since_start =
             |time: Duration| process.started + time.as_micros().div_ceil(1000) as Time;
         let deadline =
             if process.inbox.is_empty() { since_start(process.engine.deadline()) } else { 0 };
-        for &(peer, until) in &effects.pauses {
-            process.pauses[peer.index()] = since_start(until);
-        }
+        let trust = process.engine.file().trust.clone();
+        let pauses = effects.pauses.iter().filter_map(|&(peer, until)| {
+            Some((plan.member(trust.name(peer))?.index(), since_start(until)))
+        });
+        let pauses: Vec<_> = pauses.collect();
         (process.hello, process.durable) = (Some(process.engine.hello()), effects.durable);
-        process.needs.extend(effects.votes.needs.iter().cloned());
+        self.check_seal(pid.0, &effects);
         self.commit(pid.0, writes, &effects);
+        self.follow_move(pid, effects.has_moved);
+        let tenure = self.tenure(pid.0);
+        if let Some(process) = self.process(pid) {
+            pauses.into_iter().for_each(|(peer, until)| process.pauses[peer] = until);
+            process.needs.extend(effects.votes.needs.iter().cloned());
+        }
         self.wake(pid, deadline);
 
         for &(id, _) in &effects.closed {
@@ -167,20 +241,23 @@ impl World<'_> {
         for (id, commit) in heard {
             let link = &self.links[id.0 as usize];
             if !link.ends[link.side_of(pid.0)].has_closed {
-                self.memories.hear(pid.1, self.parties(id, link.side_of(pid.0)).1, commit);
+                let ((_, term), peer) = self.parties(id, link.side_of(pid.0));
+                self.memories.hear((pid.1, term), peer, commit);
             }
         }
         effects.frames.drain(..).for_each(|(link, frame)| self.send(pid.0, link, frame));
         effects.closed.drain(..).for_each(|(link, _)| self.sever(link, false));
         if !effects.votes.needs.is_empty() {
-            self.within(self.plan.latency, Action::Fetch(pid));
+            self.within(self.plan.latency, Action::Fetch(tenure));
         }
         if !effects.refills.is_empty() {
-            self.within(self.plan.latency, Action::Refill(pid, take(&mut effects.refills)));
+            self.within(self.plan.latency, Action::Refill(tenure, take(&mut effects.refills)));
         }
+        effects.calls.drain(..).for_each(|call| self.call(pid, call));
+        effects.responses.drain(..).for_each(|response| self.respond(pid, response));
         let (node, archive) = (self.machines[pid.0].node, self.machines[pid.0].archive());
         if self.plan.correct().contains(node) {
-            self.observe(pid, &effects);
+            self.observe(node, &trust, &effects);
             for (id, explanation) in explained {
                 match explanation.decided {
                     Some(decided) => {
@@ -190,6 +267,7 @@ impl World<'_> {
                 }
             }
         }
+        outcomes.into_iter().for_each(|outcome| self.hear_outcome(node, outcome));
         self.answer(pid.0, &effects);
         // Readers come and go, and resume a little before where they were.
         if self.plan.correct().contains(node) && self.dice.random_ratio(1, 16) {
@@ -198,20 +276,32 @@ impl World<'_> {
         }
     }
 
-    fn observe(&mut self, pid: Pid, effects: &Effects) {
-        let (node, findings) = (self.machines[pid.0].node, &mut self.findings);
+    fn check_seal(&mut self, index: usize, effects: &Effects) {
+        if let Machine { node, process: Some(process), disk, .. } = &mut self.machines[index] {
+            let (engine, findings) = (&mut process.engine, &mut self.findings);
+            disk.calmly(|| self.words.check_seal(*node, engine, &effects.votes, findings));
+        }
+    }
+
+    fn observe(&mut self, node: Member, trust: &Trust, effects: &Effects) {
+        let findings = &mut self.findings;
         self.told.durable(node, effects.durable, findings);
         for notice in &effects.notices {
             let (peer, reason) = match notice {
-                Notice::Blamed(peer, kind, _) => (*peer, kind.as_str()),
+                Notice::Blamed(peer, kind, _) => (trust.name(*peer), kind.as_str()),
                 Notice::Refused(peer, reason, _) => {
                     findings.report.count(reason, 1);
-                    (*peer, *reason)
+                    (trust.name(*peer), *reason)
+                }
+                Notice::Misled(name, why) => {
+                    findings.report.count("false proofs and state that were refused", 1);
+                    (name.as_str(), why.as_str())
                 }
                 _ => continue,
             };
-            if self.plan.correct().contains(peer) {
-                let what = format!("held {reason} against {}", self.plan.name(peer));
+            let suspects = self.plan.member(peer).map_or(self.plan.members(), NodeSet::from);
+            if !suspects.meets(self.plan.faulty) {
+                let what = format!("held {reason} against {peer}");
                 findings.add(Promise::NoFalseBlame, node, &what);
             }
         }
@@ -224,22 +314,5 @@ impl World<'_> {
         report.count("ordered batches", effects.appended.len());
         report.count("shed messages", votes.shed.len());
         report.count("pauses of fast peers", effects.pauses.len());
-    }
-
-    /// The dealer's answer to a process, which asks again while it is away.
-    pub(super) fn call_dealer(&mut self, pid: Pid, is_fetch: bool) {
-        let (node, is_up) = (self.machines[pid.0].node, self.dealer.is_up);
-        let Some(process) = self.process(pid) else { return };
-        let needs = if is_fetch && is_up { take(&mut process.needs) } else { Vec::new() };
-        if !is_up {
-            self.at(self.now + 400, if is_fetch { Action::Fetch(pid) } else { Action::Ping(pid) });
-        }
-        let deals: Vec<_> =
-            needs.into_iter().map(|(id, first)| self.dealer.deal(node, id, first, 2)).collect();
-        if !is_fetch {
-            self.post(pid, Event::Dealer(self.dealer.key(node)));
-        } else if !deals.is_empty() {
-            self.post(pid, Event::Fetched(deals));
-        }
     }
 }

@@ -20,10 +20,10 @@ impl World<'_> {
             return;
         }
         self.within(500, Action::Trouble);
-        let index = self.dice.random_range(0..self.machines.len());
+        let machines = self.installed();
+        let index = machines[self.dice.random_range(0..machines.len())];
         let link = self.live_links().choose(&mut self.dice).copied();
-        let faulty =
-            self.plan.standing.faulty.iter().choose(&mut self.dice).map(|node| node.index());
+        let faulty = (self.plan.faulty & self.era().all()).iter().choose(&mut self.dice);
         let topic = if self.dice.random() { plan::open } else { plan::vote };
         let question = topic(plan::sequence(&mut self.dice));
         self.machines[index].process.iter_mut().for_each(|p| p.questions.push(question.clone()));
@@ -50,15 +50,25 @@ impl World<'_> {
                 self.within(SPELL, Action::EndQuota(index));
                 self.count("full disks");
             }
-            (Some(Trouble::DealerAway), ..) if self.dealer.is_up => {
-                self.dealer.is_up = false;
-                (0..self.machines.len())
-                    .for_each(|index| self.within(400, Action::Ping(self.pid(index))));
+            (Some(Trouble::DealerAway), ..) if self.is_dealer_up => {
+                self.is_dealer_up = false;
+                machines
+                    .iter()
+                    .for_each(|&index| self.within(400, Action::Ping(self.tenure(index))));
                 self.within(SPELL, Action::DealerReturns);
                 self.count("absences of the dealer");
             }
-            (Some(Trouble::Twin), _, Some(index)) => self.double(index),
-            (Some(Trouble::Restore), _, Some(index)) => self.restore(index),
+            (Some(Trouble::Twin), _, Some(member)) => self.double(member.index()),
+            (Some(Trouble::Restore), _, Some(member)) => self.restore(member.index()),
+            (Some(Trouble::Sleep), ..) if self.machines.iter().all(|m| !m.is_asleep) => {
+                self.machines[index].is_asleep = true;
+                self.crash(index);
+            }
+            (Some(Trouble::NewFile), ..) if self.era().all().iter().any(|m| m.index() == index) => {
+                self.crash(index);
+                self.install(self.machines[index].node, &self.era().file.clone());
+                self.start(index);
+            }
             _ => {}
         }
     }
@@ -66,10 +76,13 @@ impl World<'_> {
     /// Starts a copy of a faulty member, with clients of its own.
     pub(super) fn double(&mut self, index: usize) {
         let (node, twin) = (self.machines[index].node, self.machines.len());
-        if self.machines.iter().filter(|machine| machine.node == node).count() > 1 {
+        if self.machines.iter().filter(|machine| machine.node == node).count() > 1
+            || self.plan.forgetful.contains(node)
+        {
             return;
         }
-        self.machines.push(Machine::new(node, self.machines[index].back_up()));
+        let original = &self.machines[index];
+        self.machines.push(Machine::new(node, original.config.clone(), original.back_up()));
         self.count("twins");
         self.start(twin);
         for (time, errand) in errands(self.plan, twin, &mut self.dice) {
@@ -87,15 +100,15 @@ impl World<'_> {
         }
         self.crash(index);
         let data_id = self.next_serial().to_be_bytes().to_vec();
-        let Machine { node, backups, .. } = &mut self.machines[index];
-        let (node, backups) = (*node, std::mem::take(backups));
+        let Machine { node, config, backups, .. } = &mut self.machines[index];
+        let (node, config, backups) = (*node, config.take(), std::mem::take(backups));
         let empty = Backup {
             origin: Origin { data_id: data_id.clone(), ..Origin::default() },
             ..Backup::default()
         };
         let chosen = backups.choose(&mut self.dice).filter(|_| self.dice.random_ratio(3, 4));
         let mut backup = chosen.cloned().unwrap_or(empty);
-        if self.dice.random() {
+        if self.dice.random() && !self.plan.forgetful.contains(node) {
             backup.origin = Origin {
                 data_id,
                 rejoined: true,
@@ -105,17 +118,21 @@ impl World<'_> {
             };
             self.count("rejoins");
         }
-        self.machines[index] = Machine { backups, ..Machine::new(node, backup) };
+        self.machines[index] = Machine { backups, ..Machine::new(node, config, backup) };
     }
 
     pub(super) fn heal(&mut self) {
-        self.dealer.is_up = true;
-        for index in 0..self.machines.len() {
+        self.is_dealer_up = true;
+        if self.plan.changes.as_ref().is_some_and(|changes| changes.hold.is_some()) {
+            self.live_links().into_iter().for_each(|link| self.sever(link, false));
+        }
+        for index in self.installed() {
             let machine = &mut self.machines[index];
+            machine.is_asleep = false;
             machine.disk.is_over_quota.store(false, Relaxed);
             machine.disk.next_read_fails.store(false, Relaxed);
             machine.process.iter_mut().for_each(|process| process.is_doomed = false);
-            if self.plan.faulty_stop && self.plan.standing.faulty.contains(machine.node) {
+            if self.plan.faulty_stop && self.plan.liars().contains(machine.node) {
                 self.crash(index);
             } else {
                 self.start(index);

@@ -1,0 +1,54 @@
+//! One era of a run, and who is who in it.
+
+use std::sync::Arc;
+
+use asymbft_proof::ClusterFile;
+use asymbft_trust::{NodeId, NodeSet, Standing};
+
+use crate::Member;
+use crate::plan::Plan;
+
+/// Its sets are of [`Member`]s.
+#[derive(Clone)]
+pub(crate) struct Era {
+    pub(crate) file: Arc<ClusterFile>,
+    /// In the order of the era's nodes.
+    pub(crate) members: Vec<Member>,
+    pub(crate) standing: Standing,
+}
+
+impl Era {
+    pub(crate) fn new(file: Arc<ClusterFile>, plan: &Plan) -> Self {
+        let members = file.names().into_iter().filter_map(|name| plan.member(name)).collect();
+        let era = Self { standing: file.trust.standing(NodeSet::EMPTY), file, members };
+        Self { standing: era.standing_with(plan.faulty), ..era }
+    }
+
+    pub(crate) fn all(&self) -> NodeSet {
+        self.members.iter().copied().collect()
+    }
+
+    pub(crate) fn member(&self, node: NodeId) -> Member {
+        self.members[node.index()]
+    }
+
+    pub(crate) fn node(&self, member: Member) -> Option<NodeId> {
+        self.members.iter().position(|&other| other == member).and_then(NodeId::new)
+    }
+
+    pub(crate) fn has_closed_set(&self, members: NodeSet) -> bool {
+        self.file.trust.has_closed_set(self.nodes(members))
+    }
+
+    /// How things would stand if these were the faulty ones.
+    pub(crate) fn standing_with(&self, faulty: NodeSet) -> Standing {
+        let Standing { faulty, wise, naive, guild } = self.file.trust.standing(self.nodes(faulty));
+        let [faulty, wise, naive, guild] = [faulty, wise, naive, guild]
+            .map(|nodes| nodes.iter().map(|node| self.member(node)).collect());
+        Standing { faulty, wise, naive, guild }
+    }
+
+    fn nodes(&self, members: NodeSet) -> NodeSet {
+        members.iter().filter_map(|member| self.node(member)).collect()
+    }
+}

@@ -1,0 +1,84 @@
+//! What faulty members make of their control batches, and of what they say outside their links.
+
+use asymbft_engine::Keys;
+use asymbft_engine::codec::{Put, Reader};
+use asymbft_log::CONTROL_TAG;
+use asymbft_proof::{Change, Checkpoint, Closing, ClusterFile, Fact, Statement};
+use bytes::{BufMut, Bytes};
+use rand::prelude::*;
+use serde_json::{Value, json};
+
+use crate::Dice;
+use crate::keys::FakeKeys;
+use crate::plan;
+
+/// The second byte of a control batch.
+const CHANGE: u8 = 0;
+const NOTE: u8 = 1;
+
+pub(crate) fn is_note(batch: &[u8]) -> bool {
+    batch.get(1).is_some_and(|&kind| kind >= NOTE)
+}
+
+pub(crate) fn is_seal(batch: &[u8]) -> bool {
+    batch.get(1).is_some_and(|&kind| kind > NOTE)
+}
+
+pub(crate) fn change_batch(change: &Change) -> Bytes {
+    [&[CONTROL_TAG, CHANGE], change.to_json().as_bytes()].concat().into()
+}
+
+/// A note of the same kind that lists nothing.
+pub(crate) fn empty_note(note: &Bytes) -> Bytes {
+    note.slice(..2)
+}
+
+/// One that lists clients' instances with bits that `salt` picks.
+pub(crate) fn false_note(note: &[u8], salt: u64) -> Bytes {
+    let mut bytes = note[..2].to_vec();
+    bytes.put_topic(&if salt & 1 == 0 { plan::open(0) } else { plan::vote(0) }.topic);
+    bytes.put_number(salt % 3);
+    bytes.put_u64(0b1111);
+    bytes.put_u64(salt >> 1);
+    bytes.into()
+}
+
+/// A request or reply with one thing wrong: a digit of a proof, or a byte of state or entries.
+pub(crate) fn tampered(talk: &[u8], dice: &mut Dice) -> Bytes {
+    let (mut bytes, mut reader) = (talk.to_vec(), Reader(talk));
+    let length = reader.number().unwrap_or(0) as usize;
+    let (json, parts) = bytes[talk.len() - reader.0.len()..].split_at_mut(length);
+    match parts.choose_mut(dice) {
+        Some(byte) => *byte ^= 1,
+        None => {
+            let digit = json.iter_mut().filter(|byte| byte.is_ascii_digit()).choose(dice);
+            digit.into_iter().for_each(|digit| *digit ^= 1);
+        }
+    }
+    bytes.into()
+}
+
+/// A hail with a closing proof for the era of `file` that only `keys` have signed. As a reply it
+/// also says that the process `refused` has lost its memory, and names a false anchor.
+pub(crate) fn false_hail(file: &ClusterFile, keys: &[FakeKeys], refused: Option<u64>) -> Bytes {
+    let cluster_file = file.renewed(None);
+    let next = ClusterFile { text: cluster_file.clone(), ..file.clone() }.sha256();
+    let statement =
+        Statement::of(file, Fact::Checkpoint(Checkpoint { next, ..Default::default() }));
+    let signatures: Vec<_> = keys.iter().filter_map(|keys| keys.sign(&statement).ok()).collect();
+    let signed =
+        signatures.first().map(|first| json!({"statement": statement, "signature": first}));
+    let closings = [Closing { statement, signatures, cluster_file }];
+    let hail =
+        |era, closings: &[Closing]| json!({"era": era, "closings": closings, "signed": signed});
+    let message: Value = match refused {
+        None => json!({"Hail": hail(file.era + 1, &closings)}),
+        Some(run) => {
+            let remarks = json!({"refused_run": run, "anchor": next, "is_whole": true});
+            json!({"Hail": [hail(file.era, &closings[..run as usize % 2]), remarks]})
+        }
+    };
+    let mut bytes = Vec::new();
+    bytes.put_blob(message.to_string().as_bytes());
+    bytes.into()
+}

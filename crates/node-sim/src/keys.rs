@@ -1,0 +1,69 @@
+//! Signatures that cost nothing. None can be forged, since only a member's own keys make its own.
+
+use std::hash::BuildHasher;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use asymbft_engine::Keys;
+use asymbft_proof::{ClusterFile, Signature, Statement};
+use asymbft_trust::{NodeId, NodeSet};
+use foldhash::quality::FixedState;
+
+/// All that has been signed in a run, and by whom.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Register(Arc<Mutex<Vec<(String, Statement)>>>);
+
+impl Register {
+    pub(crate) fn keys(&self, name: &str) -> FakeKeys {
+        FakeKeys { name: name.to_owned(), register: self.clone() }
+    }
+
+    /// The members of `file` that have signed `statement`.
+    pub(crate) fn signers(&self, file: &ClusterFile, statement: &Statement) -> NodeSet {
+        let entries = self.entries();
+        let alike = entries.iter().filter(|(_, signed)| signed == statement);
+        alike.filter_map(|(name, _)| file.node(name)).collect()
+    }
+
+    fn entries(&self) -> MutexGuard<'_, Vec<(String, Statement)>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct FakeKeys {
+    name: String,
+    register: Register,
+}
+
+impl Keys for FakeKeys {
+    /// A signature is its number in the register, and a hash of that against chance.
+    fn sign(&self, statement: &Statement) -> Result<Signature, String> {
+        let (mut entries, node) = (self.register.entries(), self.name.clone());
+        let time = entries.len() as u64;
+        entries.push((node.clone(), statement.clone()));
+        Ok(Signature { node, time, certificates: String::new(), signature: stamp(time) })
+    }
+
+    fn check(
+        &self,
+        file: &ClusterFile,
+        statement: &Statement,
+        Signature { node, time, signature, .. }: &Signature,
+    ) -> Result<NodeId, String> {
+        let entries = self.register.entries();
+        let entry = usize::try_from(*time).ok().and_then(|place| entries.get(place));
+        let is_true = entry.is_some_and(|(name, signed)| name == node && signed == statement);
+        match is_true && *signature == stamp(*time) {
+            true => file.node(node).ok_or_else(|| format!("{node} is no member")),
+            false => Err(format!("{node} has not signed that")),
+        }
+    }
+
+    fn vet(&self, _: &ClusterFile) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+fn stamp(number: u64) -> Vec<u8> {
+    FixedState::default().hash_one(number).to_be_bytes().to_vec()
+}

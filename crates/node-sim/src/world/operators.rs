@@ -1,0 +1,221 @@
+//! Operators, who draft, approve and apply changes, and start and stop nodes for them.
+
+use std::sync::Arc;
+
+use asymbft_engine::{Applying, Config, Disk, Key, Keys, Kind, Role};
+use asymbft_proof::{Change, ClusterFile};
+use asymbft_trust::NodeSet;
+use rand::prelude::*;
+
+use super::state::{Action, World};
+use crate::clients;
+use crate::drafts::{Edit, draft};
+use crate::era::Era;
+use crate::process::{Order, Outcome};
+use crate::report::Promise;
+use crate::{Member, Time, forger};
+
+/// The longest time between two rounds of an operator.
+const ROUND: Time = 400;
+
+/// The attempt to get one change ordered.
+pub(super) struct Campaign {
+    next: Era,
+    change: Change,
+    /// Those whose operators approve it.
+    backers: NodeSet,
+    /// Whether it can be ordered, and so must be unless a rival is.
+    is_sound: bool,
+    is_valid: bool,
+    joiners: NodeSet,
+    is_over: bool,
+}
+
+impl World<'_> {
+    /// The sound change that operators still wait for, if there is one.
+    pub(super) fn awaited_change(&self) -> Option<u64> {
+        let is_awaited = |c: &&Campaign| c.is_sound && c.next.file.era > self.era().file.era;
+        self.campaigns.iter().find(is_awaited).map(|campaign| campaign.next.file.era)
+    }
+
+    pub(super) fn begin_campaign(&mut self, edit: Edit, is_reckless: bool) {
+        let (plan, era) = (self.plan, self.era().clone());
+        if self.campaigns.is_empty() && plan.changes.as_ref().is_some_and(|c| c.has_old_stores) {
+            self.upgrade_stores();
+        }
+        let edits = [edit, edit, edit, Edit::Nothing];
+        let drafted = edits.into_iter().find_map(|edit| {
+            Some((draft(plan, &era, (edit, self.spares), &mut self.dice)?, edit == Edit::Invalid))
+        });
+        let Some(((next, author), is_invalid)) = drafted else { return };
+        let (all, joiners) = (era.all() | next.all(), next.all() - era.all());
+        let is_carried = |by: NodeSet| era.has_closed_set(by) && next.has_closed_set(by);
+        let absent = all.iter().choose(&mut self.dice).into_iter().collect::<NodeSet>();
+        let backers = match author {
+            Some(author) => author.into(),
+            None if is_reckless => era.all(),
+            None if self.dice.random() && is_carried(all - plan.faulty - absent) => all - absent,
+            None => all,
+        };
+        let is_sound = !is_invalid && (author.is_some() || is_carried(backers - plan.faulty));
+        self.spares = self.spares - joiners;
+        for joiner in joiners.iter() {
+            let file = if self.dice.random() { &era.file } else { &next.file };
+            self.install(joiner, file);
+            self.within(ROUND, Action::Start(joiner.index()));
+            let errand = clients::owed_votes(&self.clients.owed, joiner, &mut self.dice);
+            let time = self.now + self.dice.random_range(0..2000);
+            errand.into_iter().for_each(|errand| self.put_off(time, errand));
+        }
+        let series = self.next_serial() as usize;
+        for (delay, errand) in
+            clients::burst(all, series, 12 * plan.latency + ROUND, &mut self.dice)
+        {
+            self.put_off(self.now + delay, errand);
+        }
+        let change = Change::new(next.file.text.clone(), Vec::new());
+        let (is_valid, is_over) = (!is_invalid, false);
+        let mut campaign = Campaign { next, change, backers, is_sound, is_valid, joiners, is_over };
+        // Faulty members approve whatever there is.
+        let statement = campaign.change.statement(&era.file.id, era.file.digest);
+        for liar in (plan.liars() & all).iter() {
+            campaign.change.merge(self.findings.register.keys(plan.name(liar)).sign(&statement));
+        }
+        self.findings.report.count("rival changes", self.awaited_change().is_some().into());
+        self.findings.report.count("changes that must not pass", (!is_sound).into());
+        self.campaigns.push(campaign);
+        self.canvass(self.campaigns.len() - 1);
+    }
+
+    /// Gives a member's machine its cluster file, for the next start.
+    pub(super) fn install(&mut self, member: Member, file: &Arc<ClusterFile>) {
+        let (name, model) = (self.plan.name(member), &self.plan.config);
+        let keys = Arc::new(self.findings.register.keys(name));
+        let Ok(mut config) = Config::of_member(ClusterFile::clone(file), name, keys) else {
+            return;
+        };
+        (config.topics, config.limits) = (model.topics.clone(), model.limits);
+        config.disk_quota_bytes = model.disk_quota_bytes;
+        config.log_retention_entries = model.log_retention_entries;
+        config.max_pending_proposals = model.max_pending_proposals;
+        config.peer_instances_per_second = model.peer_instances_per_second;
+        config.self_approvals_per_hour = 60;
+        self.machines[member.index()].config = Some(config);
+        self.findings.consent(member, file);
+    }
+
+    /// Some nodes come back with what the first release would have stored.
+    fn upgrade_stores(&mut self) {
+        for index in self.installed() {
+            if self.dice.random_ratio(2, 3) {
+                self.crash(index);
+                let disk = &self.machines[index].disk.sound;
+                let keys = [Kind::Trail, Kind::Passage].map(|kind| disk.scan(Key::all(kind)));
+                let keys = keys.into_iter().flatten().flatten().map(|(key, _)| (key, None));
+                disk.commit(keys.collect());
+                self.start(index);
+                self.count("stores without a trail");
+            }
+        }
+    }
+
+    /// One round of asking for approvals, and of applying.
+    pub(super) fn canvass(&mut self, number: usize) {
+        let (campaign, eras) = (&self.campaigns[number], &self.findings.eras);
+        let era = campaign.next.file.era as usize;
+        let outcome = eras.get(era - 1).map(|begun| begun.file.text == campaign.next.file.text);
+        if outcome.is_some() || (!campaign.is_sound && self.is_healed()) {
+            self.campaigns[number].is_over = true;
+            // A change that was given up may yet be ordered, if enough have approved it.
+            if outcome == Some(false) {
+                self.campaigns[number].joiners.iter().for_each(|joiner| self.retire(joiner));
+            }
+            return;
+        }
+        let has_approved = |member: &Member| {
+            campaign.change.approvals.iter().any(|a| a.node == self.plan.name(*member))
+        };
+        let backers = (campaign.backers - self.plan.liars()).iter();
+        let missing: Vec<_> = backers.filter(|member| !has_approved(member)).collect();
+        let is_routine = campaign.backers.len() == 1;
+        let needed = if is_routine { campaign.next.standing.guild } else { campaign.backers };
+        let waived = campaign.next.all() - (needed - self.plan.faulty);
+        let waived = waived.iter().map(|member| self.plan.name(member).to_owned()).collect();
+        let (change, desk) =
+            (campaign.change.clone(), eras[era - 2].members.choose(&mut self.dice));
+        if let Some(&desk) = desk.filter(|_| !is_routine || missing.is_empty()) {
+            self.order(desk, Order::Apply(number, change.clone(), waived));
+        }
+        for member in missing {
+            self.order(member, Order::Approve(Some(number), change.cluster_file.clone()));
+        }
+        self.within(ROUND, Action::Canvass(number));
+    }
+
+    /// A change as far as it is approved, for faulty members to offer.
+    pub(super) fn temptation(&mut self) -> Option<bytes::Bytes> {
+        let open = self.campaigns.iter().filter(|campaign| !campaign.is_over);
+        open.choose(&mut self.dice).map(|campaign| forger::change_batch(&campaign.change))
+    }
+
+    fn order(&mut self, member: Member, order: Order) {
+        let pid = self.pid(member.index());
+        if let Some(process) = self.process(pid) {
+            process.orders.push(order);
+            self.wake(pid, self.now);
+        }
+    }
+
+    pub(super) fn hear_outcome(&mut self, member: Member, outcome: Outcome) {
+        match outcome {
+            Outcome::Approved(number, approval) => {
+                let campaign = &mut self.campaigns[number];
+                campaign.change.merge([approval]);
+                if !campaign.is_valid {
+                    self.findings.add(Promise::Consent, member, "approved invalid trust");
+                }
+            }
+            Outcome::Applied(number, Applying::Begun(era)) => {
+                let begun = self.findings.eras.get(era as usize - 1).map(|era| &era.file.text);
+                if begun != Some(&self.campaigns[number].change.cluster_file) {
+                    self.findings.add(
+                        Promise::Answers,
+                        member,
+                        "told of a change that was not made",
+                    );
+                }
+            }
+            Outcome::Applied(..) => {}
+        }
+    }
+
+    /// Operators look after the nodes that take no part.
+    pub(super) fn tend(&mut self) {
+        self.at(self.now + 2 * ROUND, Action::Tend);
+        for index in self.installed() {
+            let (is_healed, member) = (self.is_healed(), self.machines[index].node);
+            let Some(process) = &mut self.machines[index].process else { continue };
+            if process.sitting.is_some() || process.syncing.is_some() {
+                continue;
+            }
+            let status = process.engine.status().era;
+            if status.role == Role::Unapproved && (is_healed || self.dice.random_ratio(1, 4)) {
+                self.order(member, Order::Approve(None, status.file.text.clone()));
+                self.count("late approvals");
+            } else if status.may_stop {
+                self.retire(member);
+                self.count("removed nodes that were stopped");
+            }
+        }
+    }
+
+    /// Stops a member's machines for good.
+    fn retire(&mut self, member: Member) {
+        for index in self.installed() {
+            if self.machines[index].node == member {
+                self.machines[index].config = None;
+                self.crash(index);
+            }
+        }
+    }
+}
