@@ -29,7 +29,16 @@ pub(crate) struct Chain {
 
 impl Chain {
     pub(crate) fn open(given: Arc<ClusterFile>, store: &mut Store) -> Self {
-        let (earliest, last) = store.known_eras().unwrap_or((given.era, given.era));
+        let mut known = store.known_eras();
+        // A newcomer that too few could tell how its era began can check that from an earlier file.
+        if let Some((era, _)) = known.take_if(|(earliest, last)| {
+            store.heritage.era == 0 && earliest == last && given.era < *last
+        }) {
+            store.drop_era_file(era);
+            store.heritage.era = (given.era == 1).into();
+            store.save_heritage();
+        }
+        let (earliest, last) = known.unwrap_or((given.era, given.era));
         let mut chain = Self {
             current: given.clone(),
             before: store.era_file(last - 1).map(Arc::new),

@@ -92,6 +92,11 @@ impl Store {
         self.tables.put(key(Kind::EraFile, file.era), file.text.clone());
     }
 
+    pub(crate) fn drop_era_file(&mut self, era: u64) {
+        self.tables.delete(key(Kind::Roster, era));
+        self.tables.delete(key(Kind::EraFile, era));
+    }
+
     /// The proof with which `era` has ended.
     pub(crate) fn closing(&mut self, era: u64) -> Option<Closing> {
         self.tables.read(&key(Kind::Closing, era), |reader| serde_json::from_slice(reader.0).ok())
