@@ -1,6 +1,6 @@
 //! What operators ask of a node about changes.
 
-use asymbft_proof::{Change, ClusterFile, Signature};
+use asymbft_proof::{Change, Signature};
 
 use crate::effects::Role;
 use crate::engine::Engine;
@@ -36,24 +36,25 @@ impl Engine {
     pub fn approve(&mut self, cluster_file: String) -> Result<Signature, String> {
         let (current, keys) = (self.passage.file().clone(), &*self.config.keys);
         let (name, change) = (self.config.name(), Change::new(cluster_file, Vec::new()));
-        let (file, approval) = match ClusterFile::parse(&change.cluster_file) {
-            Ok(file @ ClusterFile { previous: Some(before), .. })
-                if file.digest == current.digest =>
-            {
-                (file, keys.sign(&change.statement(&current.id, before))?)
-            }
-            _ => {
-                let mut motion = Motion::new(change, &current, keys)?;
-                if current.node(name).or(motion.next.node(name)).is_none() {
-                    return Err(format!("{name} is a member neither now nor after this change"));
+        let (file, approval) =
+            match (self.config.library.parse(&change.cluster_file), current.previous) {
+                (Ok(file), Some(before)) if file.digest == current.digest => {
+                    (file, keys.sign(&change.statement(&current.id, before))?)
                 }
-                motion.check_file(keys)?;
-                let approval = keys.sign(&motion.statement)?;
-                motion.add(approval.clone(), &current, keys)?;
-                (motion.next, approval)
-            }
-        };
-        self.passage.consent.approve(self.seat.store(), &file, name);
+                _ => {
+                    let mut motion = Motion::new(change, &current, &self.config)?;
+                    if current.node(name).or(motion.next.node(name)).is_none() {
+                        return Err(format!(
+                            "{name} is a member neither now nor after this change"
+                        ));
+                    }
+                    motion.check_file(&self.config)?;
+                    let approval = keys.sign(&motion.statement)?;
+                    motion.add(approval.clone(), &current, keys)?;
+                    (motion.next, approval)
+                }
+            };
+        self.passage.consent.approve(self.seat.store(), &file);
         self.is_asked = true;
         Ok(approval)
     }
@@ -63,7 +64,7 @@ impl Engine {
     pub fn apply(&mut self, change: Change, without: Vec<String>) -> Result<Applying, Rejection> {
         self.is_asked = true;
         let (current, role) = (self.passage.file().clone(), self.standing.1);
-        if let Ok(next) = ClusterFile::parse(&change.cluster_file)
+        if let Ok(next) = self.config.library.parse(&change.cluster_file)
             && let Some(closing) = self.seat.store().closing(next.era - 1)
             && closing.cluster_file == change.cluster_file
         {

@@ -9,6 +9,7 @@ use asymbft_proof::{ClusterFile, Place};
 use asymbft_trust::{NodeId, NodeSet, Trust};
 
 use crate::keys::{Keys, NoKeys};
+use crate::library::Library;
 
 /// A node's place in an era, and its settings. An engine is given that of its operator's cluster
 /// file, and makes the others.
@@ -21,6 +22,8 @@ pub struct Config {
     name: Option<String>,
     /// What signs and checks approvals and checkpoints.
     pub keys: Arc<dyn Keys>,
+    /// What reads cluster files.
+    pub library: Arc<Library>,
     /// How many changes the node approves by itself for each member. At 0 it approves none, and
     /// asks for no renewal.
     pub self_approvals_per_hour: u32,
@@ -90,6 +93,7 @@ impl Config {
             file: file.into(),
             name: None,
             keys: Arc::new(NoKeys),
+            library: Arc::default(),
             self_approvals_per_hour: 0,
             trust,
             scheme,

@@ -297,7 +297,7 @@ impl Engine {
 
     fn take_seat(&mut self) {
         let Some(config) = self.config.in_era(self.passage.file().clone()) else { return };
-        self.passage.consent.enter(self.seat.store(), &config.file, config.name());
+        self.passage.consent.enter(self.seat.store(), &config.file);
         self.seat.take(|store| Sitting::begin(config.into(), store, self.may_have_forgotten));
         if let Some(sitting) = self.seat.sitting_mut() {
             self.clients.resume(&mut sitting.replica);

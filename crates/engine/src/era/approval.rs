@@ -1,9 +1,11 @@
 //! What makes a change valid, and which changes need no operator.
 
+use std::sync::Arc;
+
 use asymbft_proof::{Change, ClusterFile, Signature, Statement};
 use asymbft_trust::{NodeSet, Verdict};
 
-use crate::config::rules_of;
+use crate::config::{Config, rules_of};
 use crate::keys::Keys;
 
 /// The largest change, which leaves room in a batch.
@@ -13,7 +15,7 @@ const MAX_CHANGE_BYTES: usize = 1 << 20;
 #[derive(Clone, Debug)]
 pub(crate) struct Motion {
     pub(crate) change: Change,
-    pub(crate) next: ClusterFile,
+    pub(crate) next: Arc<ClusterFile>,
     pub(crate) statement: Statement,
     /// Who has approved, as members of the current era.
     pub(crate) old: NodeSet,
@@ -26,10 +28,13 @@ impl Motion {
     pub(crate) fn new(
         change: Change,
         current: &ClusterFile,
-        keys: &dyn Keys,
+        config: &Config,
     ) -> Result<Self, String> {
+        let keys = &*config.keys;
         let Change { cluster_file, approvals, .. } = change;
-        let next = ClusterFile::parse(&cluster_file)
+        let next = config
+            .library
+            .parse(&cluster_file)
             .map_err(|why| format!("the change's cluster file is unreadable: {why}"))?;
         next.check_follows(current).map_err(|why| {
             format!("the change does not fit: {why}; make a new one from `asymbft change export`")
@@ -42,11 +47,11 @@ impl Motion {
     }
 
     /// Checks that a cluster could run by the next file.
-    pub(crate) fn check_file(&self, keys: &dyn Keys) -> Result<(), String> {
+    pub(crate) fn check_file(&self, config: &Config) -> Result<(), String> {
         let trust = &self.next.trust;
         rules_of(&self.next)?;
-        match trust.check() {
-            Verdict::Valid => keys.vet(&self.next),
+        match config.library.verdict(&self.next) {
+            Verdict::Valid => config.keys.vet(&self.next),
             Verdict::Invalid(witness) => {
                 Err(format!("the trust is invalid: {}", witness.describe(trust)))
             }
@@ -103,7 +108,12 @@ impl Motion {
 
     /// Whether the change is nobody's business but one member's, who has approved it: that member
     /// alters its own trust or address, or is renewed. A plain renewal is for `asker`.
-    pub(crate) fn beneficiary(&self, current: &ClusterFile, asker: &str) -> Option<String> {
+    pub(crate) fn beneficiary(
+        &self,
+        current: &ClusterFile,
+        asker: &str,
+        config: &Config,
+    ) -> Option<String> {
         let next = &self.next;
         let mut pairs = current.members.iter().zip(&next.members);
         let is_same_cluster = current.names() == next.names()
@@ -114,7 +124,7 @@ impl Motion {
         if !is_same_cluster {
             return None;
         }
-        let forms = [current, next].map(|file| file.trust.normal_form());
+        let forms = [current, next].map(|file| config.library.normal_form(file));
         let entries = forms[0].lines().zip(forms[1].lines());
         let mut concerned =
             current.trust.nodes().iter().zip(entries).filter(|(node, (was, is))| {

@@ -41,7 +41,7 @@ impl Chain {
         let (earliest, last) = known.unwrap_or((given.era, given.era));
         let mut chain = Self {
             current: given.clone(),
-            before: store.era_file(last - 1).map(Arc::new),
+            before: store.era_file(last - 1),
             checkpoint: store.closing(last - 1).and_then(|proof| proof.checkpoint().copied()),
             unverified: BTreeSet::new(),
             given,
@@ -50,7 +50,7 @@ impl Chain {
         if last == chain.given.era && last == earliest {
             store.put_era_file(&chain.given);
         } else if let Some(stored) = store.era_file(last) {
-            chain.set_current(stored);
+            chain.set_current(Arc::unwrap_or_clone(stored));
         }
         chain
     }

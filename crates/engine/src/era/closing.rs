@@ -53,7 +53,7 @@ impl Closer {
     pub(crate) fn restore(config: Arc<Config>, replica: &mut Replica<Store>) -> Self {
         let store = replica.storage();
         let next = store.tables.read(&Key::about(Subject::Change), |reader| {
-            ClusterFile::parse(str::from_utf8(reader.0).ok()?).ok()
+            config.library.parse(str::from_utf8(reader.0).ok()?).ok()
         });
         let seals = store.tables.read(&Key::about(Subject::Seals), |reader| {
             let ([is_sealed, lacks_trail], id) = (reader.array()?, |r: &mut Reader<'_>| r.node());
@@ -66,7 +66,7 @@ impl Closer {
             replica.seal();
         }
         let notebook = (!sealers.contains(config.me)).then_some(notebook);
-        let (next, offers) = (next.map(Arc::new), BTreeMap::new());
+        let offers = BTreeMap::new();
         Self { config, next, sealers, lacks_trail, is_sealed, notebook, offers }
     }
 
@@ -139,18 +139,18 @@ impl Closer {
 
     /// Step 1: a change is echoed only if it is valid.
     fn is_valid(&self, change: &Change) -> bool {
-        let (current, keys) = (&self.config.file, &*self.config.keys);
-        Motion::new(change.clone(), current, keys)
-            .is_ok_and(|motion| motion.is_carried(current) && motion.check_file(keys).is_ok())
+        let (config, current) = (&self.config, &self.config.file);
+        Motion::new(change.clone(), current, config)
+            .is_ok_and(|motion| motion.is_carried(current) && motion.check_file(config).is_ok())
     }
 
     /// Step 1: the first one that is ordered counts.
     fn begin(&mut self, store: &mut Store, change: Change) {
         if self.next.is_none()
-            && let Ok(next) = ClusterFile::parse(&change.cluster_file)
+            && let Ok(next) = self.config.library.parse(&change.cluster_file)
         {
             store.tables.put(Key::about(Subject::Change), change.cluster_file);
-            self.next = Some(next.into());
+            self.next = Some(next);
         }
     }
 

@@ -3,6 +3,7 @@
 use asymbft_proof::ClusterFile;
 
 use crate::codec::{Put, Reader};
+use crate::config::Config;
 use crate::disk::{Key, Subject};
 use crate::store::Store;
 
@@ -17,8 +18,8 @@ pub(crate) struct Consent {
     entries: Vec<[u8; 32]>,
 }
 
-fn entry(file: &ClusterFile, name: &str) -> Option<[u8; 32]> {
-    Some(blake3::hash(file.trust_entry(name)?.as_bytes()).into())
+fn entry(file: &ClusterFile, config: &Config) -> Option<[u8; 32]> {
+    Some(blake3::hash(config.library.trust_entry(file, config.name())?.as_bytes()).into())
 }
 
 impl Consent {
@@ -35,17 +36,19 @@ impl Consent {
         store.tables.put(Key::about(Subject::Consent), bytes);
     }
 
-    /// Whether the node `name` may run by `file`. An entry that it has since left behind does not
+    /// Whether the node may run by `file`. An entry that it has since left behind does not
     /// count, even if it still stands in the `given` file.
-    pub(crate) fn covers(&self, file: &ClusterFile, given: &ClusterFile, name: &str) -> bool {
-        entry(file, name).is_some_and(|wanted| {
+    pub(crate) fn covers(&self, file: &ClusterFile, given: &ClusterFile, config: &Config) -> bool {
+        entry(file, config).is_some_and(|wanted| {
             self.entries.contains(&wanted)
-                || (given.era >= self.era && entry(given, name) == Some(wanted))
+                || (given.era >= self.era && entry(given, config) == Some(wanted))
         })
     }
 
-    pub(crate) fn approve(&mut self, store: &mut Store, file: &ClusterFile, name: &str) {
-        if let Some(entry) = entry(file, name).filter(|entry| !self.entries.contains(entry)) {
+    pub(crate) fn approve(&mut self, store: &mut Store, file: &ClusterFile) {
+        if let Some(entry) =
+            entry(file, &store.config).filter(|entry| !self.entries.contains(entry))
+        {
             if self.entries.len() > APPROVED {
                 self.entries.remove(1);
             }
@@ -55,9 +58,10 @@ impl Consent {
     }
 
     /// The node takes part in the era of `file`.
-    pub(crate) fn enter(&mut self, store: &mut Store, file: &ClusterFile, name: &str) {
+    pub(crate) fn enter(&mut self, store: &mut Store, file: &ClusterFile) {
         if self.era < file.era {
-            *self = Self { era: file.era, entries: entry(file, name).into_iter().collect() };
+            *self =
+                Self { era: file.era, entries: entry(file, &store.config).into_iter().collect() };
             self.save(store);
         }
     }

@@ -51,7 +51,7 @@ impl Petition {
     fn missing(&self, current: &ClusterFile) -> Vec<(String, String)> {
         let Motion { next, old, new, .. } = &self.motion;
         let mut names: Vec<_> = self.wanted().collect();
-        for (file, approvers) in [(current, *old), (next, *new)] {
+        for (file, approvers) in [(current, *old), (&**next, *new)] {
             if !file.trust.has_closed_set(approvers) {
                 names.extend(file.trust.names(file.trust.nodes() - approvers));
             }
@@ -113,9 +113,9 @@ impl Desk {
                 change.approvals.into_iter().try_for_each(add).map(|()| known)?
             }
             None => {
-                let motion = Motion::new(change, current, &*config.keys)?;
+                let motion = Motion::new(change, current, &config)?;
                 if is_own {
-                    motion.check_file(&*config.keys)?;
+                    motion.check_file(&config)?;
                 }
                 let (asker, answers) = (asker.to_owned(), BTreeMap::new());
                 Petition { motion, asker, waived: None, is_routine: false, asked_at: 0, answers }
@@ -129,7 +129,7 @@ impl Desk {
             ));
         }
         (petition.waived, petition.asked_at) = (waived, self.ticks);
-        petition.is_routine = petition.motion.beneficiary(current, asker).is_some();
+        petition.is_routine = petition.motion.beneficiary(current, asker, &config).is_some();
         if petition.is_routine && !petition.motion.is_approved_by(config.name()) {
             match self.endorse(current, asker, &petition.motion) {
                 Ok(approval) => petition.motion.add(approval, current, &*config.keys)?,
@@ -164,7 +164,9 @@ impl Desk {
         if let Some((_, approval)) = self.endorsed.iter().find(|(known, _)| *known == hash) {
             return Ok(approval.clone());
         }
-        let member = motion.beneficiary(current, asker).ok_or("its operator has to approve it")?;
+        let member = motion
+            .beneficiary(current, asker, &self.config)
+            .ok_or("its operator has to approve it")?;
         let interval = TICKS_PER_HOUR.checked_div(self.config.self_approvals_per_hour.into());
         let interval = interval.ok_or("it approves nothing by itself (self_approvals_per_hour)")?;
         let paid = self.paid.entry(member.clone()).or_default();
@@ -174,7 +176,7 @@ impl Desk {
             ));
         }
         *paid = self.ticks.max(*paid) + interval;
-        motion.check_file(keys)?;
+        motion.check_file(&self.config)?;
         let approval = keys.sign(&motion.statement)?;
         self.endorsed.drain(..self.endorsed.len().saturating_sub(REMEMBERED));
         self.endorsed.push((hash, approval.clone()));

@@ -22,8 +22,8 @@ pub(crate) fn hand_over(store: &mut Store, file: &ClusterFile, checkpoint: &Chec
     let length = move_head(store, file, checkpoint);
     let old = store.era_file(store.heritage.era);
     let eras = (store.heritage.era + 1..=file.era).filter_map(|era| store.era_file(era));
-    let renewals: Vec<_> = eras.filter_map(|file| file.renews).collect();
-    resync::hand_over(store, old.as_ref(), file, &renewals);
+    let renewals: Vec<_> = eras.filter_map(|file| file.renews.clone()).collect();
+    resync::hand_over(store, old.as_deref(), file, &renewals);
     reserve::hand_over(store, first_number(file.era));
 
     store.tables.delete_all(Key::all(Kind::Concluded));

@@ -91,7 +91,7 @@ impl Passage {
             if has_left { Role::Removed } else { Role::NotYet }
         } else if rules_of(file).is_err() {
             Role::Outdated
-        } else if !self.consent.covers(file, self.chain.given(), name) {
+        } else if !self.consent.covers(file, self.chain.given(), &self.config) {
             Role::Unapproved
         } else if self.is_forgetful {
             Role::Renewing

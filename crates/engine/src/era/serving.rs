@@ -86,7 +86,7 @@ impl Passage {
     }
 
     fn serve_member(&mut self, store: &mut Store, name: &str, request: Request) -> Served {
-        let (file, keys) = (self.chain.current(), &*self.config.keys);
+        let file = self.chain.current();
         let or_not_yet = |parts: Vec<Bytes>| match parts.is_empty() {
             true => no("it does not have that"),
             false => (Reply::Done, parts),
@@ -113,9 +113,11 @@ impl Passage {
                     found.map(|(closing, before)| Reply::Earlier(closing.into(), before.into()));
                 found.ok_or_else(|| "it does not have that".to_owned())
             }
-            Request::Endorse(change) if self.me().is_some() => Motion::new(change, file, keys)
-                .and_then(|motion| self.desk.endorse(file, name, &motion))
-                .map(Reply::Endorsed),
+            Request::Endorse(change) if self.me().is_some() => {
+                Motion::new(change, file, &self.config)
+                    .and_then(|motion| self.desk.endorse(file, name, &motion))
+                    .map(Reply::Endorsed)
+            }
             Request::Petition(change) if is_member => {
                 self.desk.petition(file, name, change, None).map(|_| Reply::Done)
             }

@@ -81,8 +81,9 @@ impl Store {
         self.tables.read(&key(Kind::EraFile, era), |r| String::from_utf8(r.0.to_vec()).ok())
     }
 
-    pub(crate) fn era_file(&mut self, era: u64) -> Option<ClusterFile> {
-        self.tables.read(&key(Kind::EraFile, era), |reader| parse_file(reader.0))
+    pub(crate) fn era_file(&mut self, era: u64) -> Option<Arc<ClusterFile>> {
+        let parse = |r: &mut Reader<'_>| self.config.library.parse(str::from_utf8(r.0).ok()?).ok();
+        self.tables.read(&key(Kind::EraFile, era), parse)
     }
 
     pub(crate) fn put_era_file(&mut self, file: &ClusterFile) {
