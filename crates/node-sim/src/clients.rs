@@ -76,8 +76,10 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
     let (nodes, mut errands) = (plan.founders(), Vec::new());
     let some = |dice: &mut Dice| nodes.iter().sample(dice, 2).into_iter().collect::<NodeSet>();
     let mut proposals = vec![Vec::new(); nodes.len()];
+    // Each change brings work of its own.
+    let (votes, submitters) = if plan.changes.is_some() { (4, 3) } else { (9, 6) };
     let sequences = |dice: &mut Dice| {
-        let drawn = (0..dice.random_range(0..9)).map(|_| plan::sequence(dice));
+        let drawn = (0..dice.random_range(0..votes)).map(|_| plan::sequence(dice));
         drawn.collect::<std::collections::BTreeSet<_>>()
     };
     let ids = sequences(dice)
@@ -105,7 +107,7 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
             add(node, requests.split_off(rest), dice);
         }
     }
-    for errand in 0..dice.random_range(0..6) {
+    for errand in 0..dice.random_range(0..submitters) {
         let has_id = dice.random_ratio(3, 4);
         let requests = submissions([series, errand], dice.random_range(1..6), has_id);
         nodes
@@ -133,7 +135,7 @@ pub(crate) fn burst(
     span: Time,
     dice: &mut Dice,
 ) -> Vec<(Time, Errand)> {
-    let errands = (0..dice.random_range(1..6)).filter_map(|errand| {
+    let errands = (0..dice.random_range(1..5)).filter_map(|errand| {
         let requests = match dice.random_ratio(2, 5) {
             true => submissions([series, errand], dice.random_range(1..4), dice.random()),
             false => {

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
-use asymbft_proof::ClusterFile;
 use asymbft_trust::{NodeSet, Trust, Verdict};
 use rand::prelude::*;
 
@@ -79,6 +78,7 @@ pub(crate) fn draft(
     let (file, mut members, mut author) = (&era.file, era.members.clone(), None);
     let mut spares: Vec<_> = spares.iter().collect();
     spares.shuffle(dice);
+    let library = &plan.config.library;
     let mut model = &*file.trust;
     match edit {
         Edit::ReplaceOne => *members.choose_mut(dice)? = spares.pop()?,
@@ -108,12 +108,12 @@ pub(crate) fn draft(
         Edit::Invalid => shape.quorums.iter_mut().for_each(|(name, sets)| sets.clone_from(name)),
         _ => {}
     }
-    let next = ClusterFile::parse(&shape.text(&file.next_header(&shape.names(), None))).ok()?;
+    let next = library.parse(&shape.text(&file.next_header(&shape.names(), None))).ok()?;
     let is_valid = match edit {
-        Edit::OwnTrust | Edit::Invalid => next.trust.check() == Verdict::Valid,
+        Edit::OwnTrust | Edit::Invalid => library.verdict(&next) == Verdict::Valid,
         _ => true,
     };
-    let next = Era::new(next.into(), plan);
+    let next = Era::new(next, plan);
     let is_fit = if edit == Edit::Invalid { !is_valid } else { is_valid && has_guild(&next) };
     is_fit.then_some((next, author))
 }

@@ -189,14 +189,17 @@ impl Plan {
             None => self.draw_changes(dice),
         };
         let has_old_stores = first.protocol == 1 && setup.hold.is_none() && dice.random();
-        self.changes = Some(Changes { first: first.into(), models, edits, has_old_stores, hold });
+        self.changes = Some(Changes { first, models, edits, has_old_stores, hold });
     }
 
-    fn first_file(&self) -> Option<ClusterFile> {
+    fn first_file(&self) -> Option<Arc<ClusterFile>> {
         let Config { trust, version, schedule, .. } = &self.config;
         let coin = if *schedule == Schedule::Fast { "fast" } else { "always" }.to_owned();
         let quorums = cast(trust, &trust.names(trust.nodes()));
-        ClusterFile::parse(&Shape { quorums, protocol: version.number(), coin }.text("")).ok()
+        self.config
+            .library
+            .parse(&Shape { quorums, protocol: version.number(), coin }.text(""))
+            .ok()
     }
 
     fn follow_script(&mut self, hold: Hold) -> Script {
@@ -218,10 +221,10 @@ impl Plan {
         let lies = [NeverSeal, EmptyNotes, FalseNotes, BadChanges, Talk];
         self.lies.extend(lies.into_iter().filter(|_| dice.random_ratio(1, 3)));
 
-        let (mut edits, mut time) = (Vec::new(), dice.random_range(0..1500));
+        let (mut edits, mut time) = (Vec::new(), dice.random_range(0..900));
         let kinds =
             [Nothing, OwnTrust, Rules, ReplaceOne, ReplaceOne, ReplaceAll, Remodel, Remodel];
-        for later in (0..*[1, 1, 1, 2, 2, 3, 4].choose(dice).unwrap_or(&1)).rev() {
+        for later in (0..*[1, 1, 1, 1, 1, 2, 2, 2, 3, 4].choose(dice).unwrap_or(&1)).rev() {
             let edit = *kinds.choose(dice).unwrap_or(&Nothing);
             edits.push(match dice.random_range(0..10) {
                 0 if later > 0 => (time, Invalid, false),
@@ -232,7 +235,7 @@ impl Plan {
                 time += dice.random_range(0..600 + 60 * self.latency.min(40));
             }
         }
-        self.healing = time + dice.random_range(1..2500);
+        self.healing = time + dice.random_range(1..1500);
         let mut some = || self.founders().iter().filter(|_| dice.random_ratio(1, 3)).collect();
         let hold = Hold { seals_of: some(), votes_to: some() };
         let start = dice.random_range(0..=edits[0].0);

@@ -59,7 +59,7 @@ impl Simulator {
         // Small systems make for cheap runs, and every change has the chance of other trust.
         let mut systems = self.plain.clone();
         systems.push(random());
-        let drawn = systems[if dice.random_ratio(2, 5) { systems.len() - 1 } else { 0 }].clone();
+        let drawn = systems[if dice.random_ratio(1, 4) { systems.len() - 1 } else { 0 }].clone();
         let system = self.given.clone().unwrap_or(drawn);
         let mut plans = (0..8).map(|_| Plan::draw(&self.setup, system.clone(), &mut dice));
         let plan = plans.find(|plan| !plan.standing.guild.is_empty());

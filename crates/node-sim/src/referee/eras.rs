@@ -14,7 +14,7 @@ use crate::report::Promise;
 impl Findings<'_> {
     /// A member's operator has given it this file, or approved it.
     pub(crate) fn consent(&mut self, member: Member, file: &ClusterFile) {
-        let entry = file.trust_entry(self.plan.name(member));
+        let entry = self.plan.config.library.trust_entry(file, self.plan.name(member));
         self.consents.extend(entry.map(|entry| (member, entry)));
     }
 
@@ -36,8 +36,9 @@ impl Findings<'_> {
         let is_approved = [old, &new].iter().all(|Era { file, .. }| {
             file.trust.has_closed_set(self.register.signers(file, &approval))
         });
-        let is_same_trust = old.file.trust.normal_form() == file.trust.normal_form();
-        let is_valid = is_same_trust || file.trust.check() == Verdict::Valid;
+        let library = &self.plan.config.library;
+        let is_same_trust = library.normal_form(&old.file) == library.normal_form(file);
+        let is_valid = library.verdict(file) == Verdict::Valid;
         let (left, joined) = (old.all() - new.all(), new.all() - old.all());
         let renewed = file.renews.as_ref().and_then(|renewal| self.plan.member(&renewal.node));
         let is_among = |set: asymbft_trust::NodeSet| renewed.is_some_and(|m| set.contains(m));
@@ -65,7 +66,8 @@ impl Findings<'_> {
 
     /// A node takes part in the era of `file`.
     pub(crate) fn sit(&mut self, member: Member, file: &ClusterFile) {
-        let entry = file.trust_entry(self.plan.name(member)).unwrap_or_default();
+        let entry =
+            self.plan.config.library.trust_entry(file, self.plan.name(member)).unwrap_or_default();
         if !self.consents.contains(&(member, entry)) {
             self.add(Promise::Consent, member, "runs under trust that it was not given");
         }

@@ -86,6 +86,8 @@ impl Told {
         let is_wise = findings.is_wise(node, era);
         for (id, decision) in effects.votes.decisions.iter().filter(|_| is_wise) {
             if !id.topic.is_reserved() {
+                // A node that is its own quorum decides in the very step that begins an era.
+                let era = era.max(if effects.has_moved { findings.eras.len() as u64 } else { 0 });
                 self.lasting.entry(id.clone()).or_insert((decision.value, era));
             }
         }

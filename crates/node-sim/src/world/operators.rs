@@ -11,7 +11,7 @@ use super::state::{Action, World};
 use crate::clients;
 use crate::drafts::{Edit, draft};
 use crate::era::Era;
-use crate::process::{Order, Outcome};
+use crate::process::{Machine, Order, Outcome};
 use crate::report::Promise;
 use crate::{Member, Time, forger};
 
@@ -94,6 +94,7 @@ impl World<'_> {
         let Ok(mut config) = Config::of_member(ClusterFile::clone(file), name, keys) else {
             return;
         };
+        config.library = model.library.clone();
         (config.topics, config.limits) = (model.topics.clone(), model.limits);
         config.disk_quota_bytes = model.disk_quota_bytes;
         config.log_retention_entries = model.log_retention_entries;
@@ -192,6 +193,7 @@ impl World<'_> {
     /// Operators look after the nodes that take no part.
     pub(super) fn tend(&mut self) {
         self.at(self.now + 2 * ROUND, Action::Tend);
+        self.help_newcomers();
         for index in self.installed() {
             let (is_healed, member) = (self.is_healed(), self.machines[index].node);
             let Some(process) = &mut self.machines[index].process else { continue };
@@ -205,6 +207,27 @@ impl World<'_> {
             } else if status.may_stop {
                 self.retire(member);
                 self.count("removed nodes that were stopped");
+            }
+        }
+    }
+
+    /// A node that has only its era's own file takes its peers' word for how that began. If too few
+    /// of the guild know, its operator gives it the file before.
+    fn help_newcomers(&mut self) {
+        let (era, number) = (self.era(), self.era().file.era);
+        let is_unaware = |member: &Member| {
+            let Machine { config, disk, .. } = &self.machines[member.index()];
+            config.as_ref().is_some_and(|config| config.file.era == number)
+                && disk.sound.scan(Key::all(Kind::Closing)).next().is_none()
+        };
+        let unaware: NodeSet = era.all().iter().filter(is_unaware).collect();
+        if number > 1 && era.has_closed_set(era.all() - (era.standing.guild - unaware)) {
+            let before = self.findings.eras[number as usize - 2].file.clone();
+            for member in unaware.iter() {
+                self.crash(member.index());
+                self.install(member, &before);
+                self.start(member.index());
+                self.count("newcomers that needed the file before");
             }
         }
     }

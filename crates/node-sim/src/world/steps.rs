@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use asymbft_consensus::{Message, Round};
 use asymbft_engine::{Batch, Caller, Config, Effects, Engine, Event, Notice, Step};
-use asymbft_proof::ClusterFile;
+
 use asymbft_trust::{NodeSet, Trust};
 use rand::prelude::*;
 
@@ -127,7 +127,10 @@ impl World<'_> {
         process.inbox.drain(..).for_each(|event| engine.handle(now, event));
         let outcomes = process.orders.drain(..).filter_map(|order| match order {
             Order::Approve(campaign, text) => {
-                ClusterFile::parse(&text)
+                self.plan
+                    .config
+                    .library
+                    .parse(&text)
                     .iter()
                     .for_each(|file| self.findings.consent(*node, file));
                 let approval = engine.approve(text).ok()?;
