@@ -81,8 +81,9 @@ impl Store {
         self.tables.read(&key(Kind::EraFile, era), |r| String::from_utf8(r.0.to_vec()).ok())
     }
 
-    pub(crate) fn era_file(&mut self, era: u64) -> Option<ClusterFile> {
-        self.tables.read(&key(Kind::EraFile, era), |reader| parse_file(reader.0))
+    pub(crate) fn era_file(&mut self, era: u64) -> Option<Arc<ClusterFile>> {
+        let parse = |r: &mut Reader<'_>| self.config.library.parse(str::from_utf8(r.0).ok()?).ok();
+        self.tables.read(&key(Kind::EraFile, era), parse)
     }
 
     pub(crate) fn put_era_file(&mut self, file: &ClusterFile) {
@@ -90,6 +91,11 @@ impl Store {
         file.names().into_iter().for_each(|name| names.put_blob(name.as_bytes()));
         self.tables.put(key(Kind::Roster, file.era), names);
         self.tables.put(key(Kind::EraFile, file.era), file.text.clone());
+    }
+
+    pub(crate) fn drop_era_file(&mut self, era: u64) {
+        self.tables.delete(key(Kind::Roster, era));
+        self.tables.delete(key(Kind::EraFile, era));
     }
 
     /// The proof with which `era` has ended.
