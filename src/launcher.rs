@@ -62,7 +62,11 @@ impl Launcher {
     }
 
     /// Each plan is a service's name and its ports, that for probes first.
-    async fn launch(&mut self, cluster: &Path, plans: Vec<(String, Vec<SocketAddr>)>) -> Result<()> {
+    async fn launch(
+        &mut self,
+        cluster: &Path,
+        plans: Vec<(String, Vec<SocketAddr>)>,
+    ) -> Result<()> {
         let running = self.services.len();
         // Otherwise whoever has the port could answer the probe below.
         for (name, address) in

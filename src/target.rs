@@ -78,7 +78,9 @@ impl Target {
         let (mut outsider, mut failure) = (None, None);
         for client in self.connect()?.clients() {
             match promptly(client, client.status()).await {
-                Ok(status) if matches!(status.role.as_str(), "" | "member") => return Ok((client.clone(), status)),
+                Ok(status) if matches!(status.role.as_str(), "" | "member") => {
+                    return Ok((client.clone(), status));
+                }
                 Ok(status) => outsider = outsider.or(Some((client.clone(), status))),
                 Err(error) => failure = failure.or(Some(error)),
             }
@@ -90,12 +92,20 @@ impl Target {
         let mut nodes = local_nodes(folder)?;
         ensure!(!nodes.is_empty(), "{} has no node's folder; use --endpoint", folder.display());
         if !self.node.is_empty() {
-            let has_folder = |name: &String| nodes.iter().any(|(local, _)| local.eq_ignore_ascii_case(name.trim()));
+            let has_folder = |name: &String| {
+                nodes.iter().any(|(local, _)| local.eq_ignore_ascii_case(name.trim()))
+            };
             let (local, others): (Vec<_>, Vec<_>) = self.node.iter().cloned().partition(has_folder);
-            let mut wanted: Vec<_> = local.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
+            let mut wanted: Vec<_> =
+                local.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
             if !others.is_empty() {
                 let trust = read_trust(&folder.join("cluster.toml"))?;
-                wanted.extend(trust.names(trust.set(&others).context("--node")?).into_iter().map(String::from));
+                wanted.extend(
+                    trust
+                        .names(trust.set(&others).context("--node")?)
+                        .into_iter()
+                        .map(String::from),
+                );
             }
             nodes.retain(|(name, _)| wanted.contains(name));
             ensure!(
@@ -140,15 +150,19 @@ pub(crate) fn local_nodes(cluster: &Path) -> Result<Vec<(String, Settings)>> {
     // The file is empty while a shell redirects `change export` into it.
     let trust = (!text.is_empty()).then(|| read_trust(&path)).transpose()?;
     let former = ClusterFile::parse(&text).map(|file| file.former).unwrap_or_default();
-    let folders = std::fs::read_dir(cluster)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-    let mut names: Vec<_> = folders.filter(|name| name != DEALER && node_name(name).as_ref() == Ok(name)).collect();
+    let folders =
+        std::fs::read_dir(cluster)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let mut names: Vec<_> =
+        folders.filter(|name| name != DEALER && node_name(name).as_ref() == Ok(name)).collect();
     names.retain(|name| settings_path(cluster, name).exists() && !former.contains(name));
     names.sort();
     let mut nodes = Vec::new();
     for name in names {
         let is_listed = trust.as_ref().is_some_and(|trust| trust.node(&name).is_ok());
         match Settings::load(&settings_path(cluster, &name)) {
-            Ok(settings) if is_listed || settings.name.trim().eq_ignore_ascii_case(&name) => nodes.push((name, settings)),
+            Ok(settings) if is_listed || settings.name.trim().eq_ignore_ascii_case(&name) => {
+                nodes.push((name, settings))
+            }
             Err(error) if is_listed => return Err(error),
             // A copy of some node's folder, say.
             _ => {}

@@ -109,11 +109,19 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
 fn era_state(status: &StatusResponse) -> String {
     match status.role.as_str() {
         "removed" if status.may_stop => "; removed, and safe to stop".to_owned(),
-        "removed" => "; removed, but keep it running: the members may still need its state".to_owned(),
+        "removed" => {
+            "; removed, but keep it running: the members may still need its state".to_owned()
+        }
         "fetching" => format!("; fetching its state, {} decisions so far", status.decisions),
-        _ if status.changing && status.sealed.is_empty() => "; a change is ordered, and nodes list their decisions".to_owned(),
-        _ if status.changing => format!("; a change is ordered, and {} have sealed", status.sealed.join(", ")),
-        _ if status.missing_entries > 0 => format!("; fetching {} older entries", status.missing_entries),
+        _ if status.changing && status.sealed.is_empty() => {
+            "; a change is ordered, and nodes list their decisions".to_owned()
+        }
+        _ if status.changing => {
+            format!("; a change is ordered, and {} have sealed", status.sealed.join(", "))
+        }
+        _ if status.missing_entries > 0 => {
+            format!("; fetching {} older entries", status.missing_entries)
+        }
         _ => String::new(),
     }
 }

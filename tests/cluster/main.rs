@@ -11,6 +11,7 @@ mod kv;
 
 mod collectors;
 mod commands;
+mod eras;
 mod files;
 mod http;
 mod identity;

@@ -7,6 +7,7 @@
 mod support;
 
 mod catching_up;
+mod changes;
 mod crashes;
 mod floods;
 mod networks;

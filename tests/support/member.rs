@@ -22,7 +22,7 @@ pub(crate) fn instance(topic: &str, sequence: u64) -> InstanceId {
 pub(crate) struct Mock {
     pub(crate) cluster: Cluster,
     pub(crate) hello: Hello,
-    identity: Identity,
+    pub(crate) identity: Identity,
 }
 
 pub(crate) struct MockLink {

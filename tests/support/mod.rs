@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each suite uses a part")]
 
+pub(crate) mod chronicle;
+mod eras;
 pub(crate) mod http;
 pub(crate) mod member;
 pub(crate) mod traffic;

@@ -8,6 +8,8 @@ mod support;
 #[path = "../faults/witness.rs"]
 mod witness;
 
+mod eras;
+
 use std::collections::BTreeSet;
 use std::process::Command;
 

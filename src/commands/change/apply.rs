@@ -51,7 +51,8 @@ fn merged(files: &[PathBuf]) -> Result<Change> {
 
 pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
     let (change, cluster) = (merged(&args.files)?, args.target.connect()?);
-    let (deadline, mut told) = (Instant::now() + args.timeout.min(Duration::from_secs(1 << 30)), String::new());
+    let (deadline, mut told) =
+        (Instant::now() + args.timeout.min(Duration::from_secs(1 << 30)), String::new());
     loop {
         let mut failure = None;
         let mut latest = None;
@@ -59,12 +60,17 @@ pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
             let patience = deadline.saturating_duration_since(Instant::now()).min(TURN);
             match client.apply(&change, &args.without, patience).await {
                 Ok(answer) => latest = Some(answer),
-                Err(error @ Error::Refused { .. }) if !error.is_outside() => return Err(error.into()),
+                Err(error @ Error::Refused { .. }) if !error.is_outside() => {
+                    return Err(error.into());
+                }
                 Err(error) => failure = failure.or(Some(error)),
             }
             // A node that is cut off from the others never gets further than these two stages.
-            let is_stuck = |answer: &ApplyChangeResponse| matches!(answer.stage(), ChangeStage::Ordering | ChangeStage::Closing);
-            if latest.as_ref().is_some_and(|answer| !is_stuck(answer) || Instant::now() >= deadline) {
+            let is_stuck = |answer: &ApplyChangeResponse| {
+                matches!(answer.stage(), ChangeStage::Ordering | ChangeStage::Closing)
+            };
+            if latest.as_ref().is_some_and(|answer| !is_stuck(answer) || Instant::now() >= deadline)
+            {
                 break;
             }
         }
@@ -85,7 +91,9 @@ pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
 
 /// A node that is a moment behind would take a change for the era after its next as misfit.
 async fn furthest_first(clients: &[Client]) -> Vec<&Client> {
-    let eras = clients.iter().map(async |client| (promptly(client, client.era()).await.map_or(0, |era| era.era), client));
+    let eras = clients.iter().map(async |client| {
+        (promptly(client, client.era()).await.map_or(0, |era| era.era), client)
+    });
     let mut eras = join_all(eras).await;
     eras.sort_by_key(|(era, _)| std::cmp::Reverse(*era));
     eras.into_iter().map(|(_, client)| client).collect()
@@ -103,9 +111,16 @@ fn describe(answer: &ApplyChangeResponse) -> String {
             "The change waits for the approval of {names}. Have them run `asymbft change approve`, or \
              waive a member with --without."
         ),
-        ChangeStage::Closing if names.is_empty() => "The era has ended, and the node is fetching the next one's state.".to_owned(),
-        ChangeStage::Closing => format!("The change is ordered, and the era ends when enough of {names} have sealed and signed it."),
-        _ => "The change waits for its place in the log; `asymbft status` shows what holds that up.".to_owned(),
+        ChangeStage::Closing if names.is_empty() => {
+            "The era has ended, and the node is fetching the next one's state.".to_owned()
+        }
+        ChangeStage::Closing => format!(
+            "The change is ordered, and the era ends when enough of {names} have sealed and signed it."
+        ),
+        _ => {
+            "The change waits for its place in the log; `asymbft status` shows what holds that up."
+                .to_owned()
+        }
     }
 }
 
@@ -113,7 +128,11 @@ fn conclude(answer: &ApplyChangeResponse, state: &str, output: Output) -> Result
     let has_begun = answer.stage() == ChangeStage::Begun;
     let stage = answer.stage().as_str_name().trim_start_matches("CHANGE_STAGE_").to_lowercase();
     let names: Vec<_> = answer.waiting_for.iter().map(|awaited| &awaited.node).collect();
-    let next = if has_begun { "`asymbft change export` prints its cluster file." } else { "Running this again is safe." };
+    let next = if has_begun {
+        "`asymbft change export` prints its cluster file."
+    } else {
+        "Running this again is safe."
+    };
     output.result(
         &json!({ "stage": stage, "era": has_begun.then_some(answer.era), "waiting_for": names }),
         format_args!("{state} {next}"),

@@ -61,7 +61,11 @@ pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
 }
 
 /// A node that has left before has nothing to approve.
-async fn approve(client: &Client, change: &Change, next: &ClusterFile) -> Result<Option<Signature>> {
+async fn approve(
+    client: &Client,
+    change: &Change,
+    next: &ClusterFile,
+) -> Result<Option<Signature>> {
     let deadline = Instant::now() + PATIENCE;
     let current = loop {
         let era = promptly(client, client.era()).await?;
@@ -74,8 +78,11 @@ async fn approve(client: &Client, change: &Change, next: &ClusterFile) -> Result
     if current.node(&name).or(next.node(&name)).is_none() {
         return Ok(None);
     }
-    if let Some(claimed) = change.current_file.as_ref().filter(|_| next.previous == Some(current.digest)) {
-        let claimed = ClusterFile::parse(claimed).ok().filter(|file| has_same_places(file, &current));
+    if let Some(claimed) =
+        change.current_file.as_ref().filter(|_| next.previous == Some(current.digest))
+    {
+        let claimed =
+            ClusterFile::parse(claimed).ok().filter(|file| has_same_places(file, &current));
         claimed.with_context(|| {
             format!(
                 "the change starts from other addresses or authorities than {name} has, so `change \
@@ -88,5 +95,6 @@ async fn approve(client: &Client, change: &Change, next: &ClusterFile) -> Result
 
 fn has_same_places(a: &ClusterFile, b: &ClusterFile) -> bool {
     let is_same = |(a, b): (&Place, &Place)| a.address == b.address && a.has_authority_of(b);
-    a.digest == b.digest && a.members.iter().zip(&b.members).chain([(&a.dealer, &b.dealer)]).all(is_same)
+    a.digest == b.digest
+        && a.members.iter().zip(&b.members).chain([(&a.dealer, &b.dealer)]).all(is_same)
 }

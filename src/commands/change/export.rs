@@ -24,16 +24,19 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
     let cluster = args.target.connect()?;
-    let mut answers = join_all(cluster.clients().iter().map(|client| promptly(client, client.era()))).await;
+    let mut answers =
+        join_all(cluster.clients().iter().map(|client| promptly(client, client.era()))).await;
     answers.sort_by_key(|answer| std::cmp::Reverse(answer.as_ref().map_or(0, |era| era.era)));
     let era = answers.into_iter().next().context("there is no node to call")??;
     Cluster::read(&era.cluster_file).context("the node's cluster file")?;
-    let value = json!({ "era": era.era, "cluster_digest": era.digest, "cluster_file": era.cluster_file });
+    let value =
+        json!({ "era": era.era, "cluster_digest": era.digest, "cluster_file": era.cluster_file });
     match &args.out {
         None => output.result(&value, era.cluster_file.trim_end_matches('\n'))?,
         Some(path) => {
             replace(path, &era.cluster_file)?;
-            output.result(&value, format_args!("Wrote era {} to {}.", era.era, shell_word(path)))?;
+            output
+                .result(&value, format_args!("Wrote era {} to {}.", era.era, shell_word(path)))?;
         }
     }
     Ok(Answer::Yes)

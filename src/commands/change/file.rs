@@ -13,7 +13,8 @@ use crate::output::line;
 /// A change, with its next era checked.
 pub(super) fn read_change(path: &Path) -> Result<(Change, Cluster)> {
     let read = || {
-        let change = Change::parse(&read_past(path, MAX_PROOF_BYTES)?).map_err(|why| anyhow!(why))?;
+        let change =
+            Change::parse(&read_past(path, MAX_PROOF_BYTES)?).map_err(|why| anyhow!(why))?;
         let next = Cluster::parse(&change.cluster_file).context("its cluster file")?;
         anyhow::Ok((change, next))
     };

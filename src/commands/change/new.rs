@@ -80,7 +80,14 @@ impl Draft {
         }
         let (protocol, coin) =
             (self.protocol.unwrap_or(current.protocol), self.coin.unwrap_or(current.schedule));
-        let rest = Cluster::compose_with_id(&file.id, protocol, &trust.text, coin, &dealer, &self.members)?;
+        let rest = Cluster::compose_with_id(
+            &file.id,
+            protocol,
+            &trust.text,
+            coin,
+            &dealer,
+            &self.members,
+        )?;
         let text = file.next_header(&names, None) + &rest;
         Cluster::parse(&text)?.check_addresses()?;
         Ok(Change::new(text, Vec::new()).starting_from(file.text.clone()))
@@ -96,8 +103,12 @@ fn own_trust(cluster: &Cluster) -> Result<TrustFile> {
 
 pub(super) fn run(args: Args, output: Output) -> Result<Answer> {
     let (current, trust) = (read_cluster(&args.from)?, args.trust.as_deref().map(TrustFile::read));
-    let mut draft =
-        Draft { trust: trust.transpose()?, protocol: args.protocol, coin: args.coin, ..Draft::default() };
+    let mut draft = Draft {
+        trust: trust.transpose()?,
+        protocol: args.protocol,
+        coin: args.coin,
+        ..Draft::default()
+    };
     for path in &args.member {
         let card = Card::read(path)?;
         let is_new = draft.members.insert(card.name.clone(), card.member()).is_none();

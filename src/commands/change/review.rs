@@ -48,8 +48,13 @@ impl Review {
             anyhow!("the change does not fit: {why}; make a new one from `asymbft change export`")
         })?;
         let (era, digest) = (is.era, hex::encode(is.digest));
-        let mut review =
-            Self { era, digest, joining: only_in(is, was), leaving: only_in(was, is), ..Self::default() };
+        let mut review = Self {
+            era,
+            digest,
+            joining: only_in(is, was),
+            leaving: only_in(was, is),
+            ..Self::default()
+        };
         review.compare(was, is);
         review.weigh(was, is);
         review.count(current, next, change)?;
@@ -66,7 +71,9 @@ impl Review {
                 (Some(old), Some(new)) if was.trust_entry(name) != is.trust_entry(name) => {
                     self.trust_changed.push(name.to_owned());
                     self.differences.push(match old == new {
-                        true => format!("{name} will still need {new}, which means other nodes or failures."),
+                        true => format!(
+                            "{name} will still need {new}, which means other nodes or failures."
+                        ),
                         false => format!("{name} needs {old}, and will need {new}."),
                     });
                 }
@@ -78,13 +85,16 @@ impl Review {
         }
         self.compare_places(DEALER, &was.dealer, &is.dealer);
         if was.protocol != is.protocol {
-            self.differences.push(format!("The protocol goes from {} to {}.", was.protocol, is.protocol));
+            self.differences
+                .push(format!("The protocol goes from {} to {}.", was.protocol, is.protocol));
         }
         if was.coin != is.coin {
-            self.differences.push(format!("The coin schedule goes from {} to {}.", was.coin, is.coin));
+            self.differences
+                .push(format!("The coin schedule goes from {} to {}.", was.coin, is.coin));
         }
         if let Some(renewal) = &is.renews {
-            self.differences.push(format!("{} starts afresh with another data directory.", renewal.node));
+            self.differences
+                .push(format!("{} starts afresh with another data directory.", renewal.node));
         }
     }
 
@@ -115,22 +125,26 @@ impl Review {
             let (before, Some(after)) = (guild(was, name), guild(is, name)) else { continue };
             let stays = |member: &&String| is.node(member).is_some() && !after.contains(member);
             let lost: Vec<_> = before.iter().flatten().filter(stays).map(String::as_str).collect();
-            if after.is_empty() && before.is_none_or(|guild| !guild.is_empty()) {
+            if after.is_empty() && before.as_ref().is_none_or(|guild| !guild.is_empty()) {
                 self.warnings.push(format!("The failure of {name} alone will stop the cluster."));
             } else if !lost.is_empty() {
                 let lost = lost.join(", ");
-                self.warnings.push(format!("The failure of {name} will leave {lost} outside the guild."));
+                self.warnings
+                    .push(format!("The failure of {name} will leave {lost} outside the guild."));
             }
         }
     }
 
     fn count(&mut self, current: &Cluster, next: &Cluster, change: &Change) -> Result<()> {
         let statement = change.statement(&current.file().id, current.digest.0);
-        let (verifiers, mut approvers) = ([current.verifier()?, next.verifier()?], [NodeSet::EMPTY; 2]);
+        let (verifiers, mut approvers) =
+            ([current.verifier()?, next.verifier()?], [NodeSet::EMPTY; 2]);
         for approval in &change.approvals {
-            let [old, new] = verifiers.each_ref().map(|era| era.check_signature(&statement, approval));
+            let [old, new] =
+                verifiers.each_ref().map(|era| era.check_signature(&statement, approval));
             if let (Err(as_old), Err(as_new)) = (&old, &new) {
-                let why = if current.file().node(&approval.node).is_some() { as_old } else { as_new };
+                let why =
+                    if current.file().node(&approval.node).is_some() { as_old } else { as_new };
                 return Err(anyhow::Error::from(why.clone()).context("an approval does not count"));
             }
             approvers[0] |= old.into_iter().collect();
@@ -141,7 +155,8 @@ impl Review {
         self.approved.dedup();
         self.missing = owned(&next.trust, next.trust.nodes());
         self.missing.retain(|name| !self.approved.contains(name));
-        self.valid = current.trust.has_closed_set(approvers[0]) && next.trust.has_closed_set(approvers[1]);
+        self.valid =
+            current.trust.has_closed_set(approvers[0]) && next.trust.has_closed_set(approvers[1]);
         Ok(())
     }
 }
@@ -151,13 +166,18 @@ fn survival(fatal: Option<&Vec<String>>) -> String {
         None => "failures that would be slow to find".to_owned(),
         Some((..=1, names)) => format!("not every single failure: that of {names} stops it"),
         Some((2, names)) => format!("the failure of any one node, but not that of {names}"),
-        Some((count, names)) => format!("the failure of any {} nodes, but not that of {names}", count - 1),
+        Some((count, names)) => {
+            format!("the failure of any {} nodes, but not that of {names}", count - 1)
+        }
     }
 }
 
 impl fmt::Display for Review {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut lines = vec![format!("This change begins era {}, with the digest {:.12}.", self.era, self.digest)];
+        let mut lines = vec![format!(
+            "This change begins era {}, with the digest {:.12}.",
+            self.era, self.digest
+        )];
         lines.extend(self.joining.iter().map(|name| format!("  {name} joins.")));
         lines.extend(self.leaving.iter().map(|name| format!("  {name} leaves.")));
         lines.extend(self.differences.iter().map(|sentence| format!("  {sentence}")));
@@ -167,10 +187,19 @@ impl fmt::Display for Review {
         lines.push(format!("The cluster survives {}.", survival(self.fatal_before.as_ref())));
         lines.push(format!("It will survive {}.", survival(self.fatal_after.as_ref())));
         lines.extend(self.warnings.iter().map(|warning| format!("Warning: {warning}")));
-        let list = |names: &[String]| if names.is_empty() { "nobody".to_owned() } else { names.join(", ") };
-        lines.push(format!("Approved by {}. Missing: {}.", list(&self.approved), list(&self.missing)));
+        let list = |names: &[String]| {
+            if names.is_empty() { "nobody".to_owned() } else { names.join(", ") }
+        };
+        lines.push(format!(
+            "Approved by {}. Missing: {}.",
+            list(&self.approved),
+            list(&self.missing)
+        ));
         if self.valid && !self.missing.is_empty() {
-            lines.push("That is valid already, and `change apply --without NAME` waives the rest.".to_owned());
+            lines.push(
+                "That is valid already, and `change apply --without NAME` waives the rest."
+                    .to_owned(),
+            );
         }
         f.write_str(&lines.iter().map(|line| printable(line)).collect::<Vec<_>>().join("\n"))
     }

@@ -25,7 +25,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<Answer> {
     let current = match (&args.from, &change.current_file) {
         (Some(path), _) => read_cluster(path)?,
         (None, carried) => {
-            let text = carried.as_ref().context("the change does not say what it follows; give --from")?;
+            let text =
+                carried.as_ref().context("the change does not say what it follows; give --from")?;
             Cluster::parse(text).context("the change's copy of the current cluster file")?
         }
     };

@@ -23,7 +23,11 @@ const NAME: &str = "newcomer";
 /// The same trust with one more node, which trusts as `model` does and which nobody needs.
 fn with_newcomer(file: &TrustFile, model: NodeId) -> Result<TrustFile> {
     let (mut table, trust) = (parse_toml(&file.text)?, &file.trust);
-    table.get_mut("nodes").and_then(Value::as_array_mut).context("there are no nodes")?.push(NAME.into());
+    table
+        .get_mut("nodes")
+        .and_then(Value::as_array_mut)
+        .context("there are no nodes")?
+        .push(NAME.into());
     let default = table.get("trust").and_then(|entries| entries.get("default")?.as_table());
     // A default that gives both quorums and failures must stay the only entry.
     if default.is_none_or(|default| default.len() < 2) {
@@ -32,7 +36,10 @@ fn with_newcomer(file: &TrustFile, model: NodeId) -> Result<TrustFile> {
             (name.to_owned(), Table::from_iter([("quorum".to_owned(), quorum)]).into())
         };
         let entries = trust.nodes().iter().map(|node| entry(trust.name(node), node));
-        table.insert("trust".to_owned(), Table::from_iter(entries.chain([entry(NAME, model)])).into());
+        table.insert(
+            "trust".to_owned(),
+            Table::from_iter(entries.chain([entry(NAME, model)])).into(),
+        );
     }
     TrustFile::parse(toml::to_string(&table)?)
 }
@@ -63,7 +70,9 @@ impl Demo<'_> {
         for client in living.chain([&newcomer]) {
             change.merge([client.approve(&change).await?]);
         }
-        self.output.text("  Each node that runs signs the next cluster file, and the log orders that change.")?;
+        self.output.text(
+            "  Each node that runs signs the next cluster file, and the log orders that change.",
+        )?;
         let without: Vec<_> = self.trust.names(dead).into_iter().map(String::from).collect();
         let applied = self.clients[model.index()].apply(&change, &without, PATIENCE).await?;
         ensure!(applied.stage() == ChangeStage::Begun, "the change did not take effect");
@@ -75,7 +84,8 @@ impl Demo<'_> {
         let position = newcomer.submit("hello", "").await?;
         let entries = newcomer.subscribe(Some(0)).await?.take(position as usize + 1);
         let payloads = entries.map_ok(|entry| String::from_utf8_lossy(&entry.payload).into_owned());
-        let (payloads, decisions) = (payloads.try_collect::<Vec<_>>().await?, newcomer.status().await?.decisions);
+        let (payloads, decisions) =
+            (payloads.try_collect::<Vec<_>>().await?, newcomer.status().await?.decisions);
         Ok(self.output.result(
             &json!({ "step": "joined", "node": NAME, "era": applied.era, "decisions": decisions, "log": payloads }),
             format_args!(

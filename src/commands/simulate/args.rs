@@ -97,6 +97,9 @@ pub(crate) struct Args {
     /// run draws its trust and protocol
     #[arg(long, conflicts_with_all = ["adversary", "workload", "votes", "svg"])]
     pub(super) whole_node: bool,
+    /// With --whole-node: also change the members and their trust, and wipe correct nodes
+    #[arg(long, requires = "whole_node")]
+    changes: bool,
     /// The seed of the first run; the next run has the next seed
     #[arg(long, value_name = "S", default_value_t = 0)]
     pub(super) seed: u64,
@@ -153,6 +156,7 @@ impl Args {
         setup.faulty = given.faulty;
         setup.version = self.protocol.map(|_| given.version);
         setup.schedule = self.coin;
+        setup.changes = self.changes;
         Ok(setup)
     }
 
@@ -188,7 +192,11 @@ impl Args {
             ("coin", name_of(SCHEDULES, self.coin)),
         ];
         let given = flags.into_iter().filter_map(|(flag, value)| Some(shell_flag(flag, &value?)));
-        let mode = if self.whole_node { " --whole-node" } else { "" };
+        let mode = match (self.whole_node, self.changes) {
+            (true, true) => " --whole-node --changes",
+            (true, false) => " --whole-node",
+            (false, _) => "",
+        };
         format!("asymbft simulate{mode}{} --seed {seed} --runs 1", given.collect::<String>())
     }
 }

@@ -1,0 +1,69 @@
+//! Changes of a test cluster, made with the commands that operators use.
+
+use super::{Bed, Ran, free_ports};
+
+impl Bed {
+    /// Makes the folder of a node that is no member yet.
+    pub(crate) fn enrol(&mut self, name: &str) {
+        let base = free_ports();
+        let address = |offset: u16| format!("127.0.0.1:{}", base + offset);
+        self.run(&["identity", "new", name, "--address", &address(1), "--out", "."]).ok();
+        self.addresses.insert(name.to_owned(), (address(0), address(2)));
+    }
+
+    /// Runs `asymbft change` with these words.
+    pub(crate) fn change(&self, line: &str) -> Ran {
+        self.run(&[&["change"], &line.split_whitespace().collect::<Vec<_>>()[..]].concat())
+    }
+
+    /// Writes `next.change` from the era that `node` is in, with more arguments for `change new`.
+    pub(crate) fn draft(&self, node: &str, arguments: &str) -> Ran {
+        self.change(&format!("export --cluster . --node {node} --out current.toml")).ok();
+        _ = std::fs::remove_file(self.path("next.change"));
+        self.change(&format!("new --from current.toml --out next.change {arguments}"))
+    }
+
+    /// Has these nodes approve `next.change`, and applies it there.
+    pub(crate) fn enact(&self, nodes: &[&str], arguments: &str) -> u64 {
+        let target = format!("--cluster . --node {}", nodes.join(","));
+        self.change(&format!("approve next.change {target}")).ok();
+        self.apply(&target, arguments)
+    }
+
+    /// Applies `next.change`, and returns the new era.
+    pub(crate) fn apply(&self, target: &str, arguments: &str) -> u64 {
+        let ran =
+            self.change(&format!("apply next.change --json --timeout 4min {target} {arguments}"));
+        ran.ok().json()[0]["era"].as_u64().unwrap()
+    }
+
+    /// Changes the cluster from the members `old` to `new`, who trust alike. It starts the joiners.
+    pub(crate) async fn reshape(&mut self, old: &[&str], new: &[&str]) {
+        let mut arguments = "--trust next.toml".to_owned();
+        self.write("next.toml", format!("nodes = {new:?}"));
+        let joiners: Vec<_> = new.iter().copied().filter(|name| !old.contains(name)).collect();
+        for name in &joiners {
+            self.enrol(name);
+            arguments += &format!(" --member {name}/member.toml");
+        }
+        self.draft(old[0], &arguments).ok();
+        for name in &joiners {
+            self.write(&format!("{name}/joined.toml"), self.read("current.toml"));
+            self.edit(&format!("{name}/node.toml"), "../cluster.toml", "joined.toml");
+            self.start(name);
+            self.status_when(name, "it waits", |status| status.role == "not_yet").await;
+        }
+        let era = self.enact(&[old, &joiners].concat(), "");
+        self.in_era(new, era).await;
+    }
+
+    /// Waits until these nodes take part in `era` or a later one, and lack no entries.
+    pub(crate) async fn in_era(&self, nodes: &[&str], era: u64) {
+        for name in nodes {
+            self.status_when(name, &format!("it is a whole member of era {era}"), |status| {
+                status.era >= era && status.role == "member" && status.missing_entries == 0
+            })
+            .await;
+        }
+    }
+}
