@@ -129,7 +129,7 @@ impl Cluster {
         self.run(&format!("status --cluster . --node node-{node}"))?.pop().context("no status")
     }
 
-    fn run(&self, line: &str) -> Result<Vec<Value>> {
+    pub(crate) fn run(&self, line: &str) -> Result<Vec<Value>> {
         let output = self.command(line).arg("--json").output();
         let output = output.with_context(|| format!("cannot run {}", self.binary.display()))?;
         ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));

@@ -8,6 +8,7 @@ mod cores;
 mod delays;
 mod disks;
 mod endurance;
+mod eras;
 mod etcd;
 mod floods;
 mod load;
@@ -67,6 +68,8 @@ enum Section {
     Tracing,
     /// A cluster with ten million decisions behind it
     Age,
+    /// A change and a joiner, with ten million decisions and 1 GiB of log
+    Eras,
     /// Synced batches in two embedded stores
     Stores,
     /// The busy log after the dealer has died
@@ -87,6 +90,7 @@ impl Section {
             Self::Sizes => services::sizes(options),
             Self::Tracing => services::tracing(options),
             Self::Age => endurance::ageing(options),
+            Self::Eras => eras::eras(options),
             Self::Stores => disks::stores(),
             Self::Dealer => endurance::without_dealer(options),
         }

@@ -52,6 +52,11 @@ impl Process {
         })
     }
 
+    /// Lets `VmHWM` start again from the present size.
+    pub(crate) fn forget_peak(&self) -> Result<()> {
+        Ok(std::fs::write(format!("/proc/{}/clear_refs", self.0.id()), "5")?)
+    }
+
     /// `VmRSS` or `VmHWM`.
     pub(crate) fn memory_mib(&self, field: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;
