@@ -12,13 +12,24 @@ from tools import BINARY, NODES, PATIENCE_SECONDS, Json, asymbft, get, wait_for
 
 
 class Cluster(Processes):
-    """Every round uses the dealer's coin. Nothing runs until `start`."""
+    """Unless `init` is given other flags, every round uses the dealer's coin.
 
-    def __init__(self, folder: Path) -> None:
+    Nothing runs until `start`.
+    """
+
+    def __init__(self, folder: Path, *flags: object) -> None:
         super().__init__(folder)
         self._http: dict[str, str] = {}
-        port = free_ports(15)
-        asymbft("init", "--nodes", 4, "--coin", "always", "--out", folder, "--base-port", port)
+        self.port, self.file = free_ports(15), folder / "cluster.toml"
+        flags = flags or ("--nodes", 4, "--coin", "always")
+        asymbft("init", *flags, "--out", folder, "--base-port", self.port)
+        self.nodes: list[str] = tomllib.loads(self.file.read_text())["nodes"]
+
+    def endpoint(self, node: str) -> str:
+        return self.setting(node, "client_listen")
+
+    def endpoints(self) -> list[str]:
+        return [self.endpoint(node) for node in self.nodes]
 
     def setting(self, member: str, key: str) -> str:
         return str(tomllib.loads(self._config(member).read_text())[key])
@@ -39,7 +50,7 @@ class Cluster(Processes):
 
     def start(self, **env: str) -> None:
         """Starts what is not yet running, and waits until all are linked."""
-        for member in ["dealer", *NODES]:
+        for member in ["dealer", *self.nodes]:
             if member not in self.processes:
                 self.spawn(member, None, **env)
         wait_for("all links", lambda: all(map(is_linked, self.call("status"))))

@@ -37,9 +37,13 @@ class Processes:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for process in self.processes.values():
-            process.kill()
-            process.wait()
+        for label in list(self.processes):
+            self.kill(label)
+
+    def kill(self, label: str) -> None:
+        process = self.processes.pop(label)
+        process.kill()
+        process.wait()
 
     def launch(self, label: str, *command: str, env: dict[str, str] | None = None) -> None:
         with (self.folder / f"{label}.log").open("wb") as log:

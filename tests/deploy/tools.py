@@ -19,6 +19,7 @@ ENVIRONMENT = {
     if not name.startswith(("ASYMBFT_", "OTEL_", "RUST_", "HELM_", "KUBE"))
     and not name.lower().endswith("_proxy")
 }
+WITH_PACKAGE = {"PYTHONPATH": str(ROOT / "clients/python/src")}
 PATIENCE_SECONDS = 120
 NODES = [f"node-{index}" for index in range(4)]
 

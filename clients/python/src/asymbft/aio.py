@@ -1,0 +1,181 @@
+"""The client for asyncio."""
+
+import asyncio
+import secrets
+from collections.abc import AsyncGenerator, Iterable
+from contextlib import aclosing
+from typing import Self
+
+from . import _log, _proving, _votes
+from ._failover import Rotation, race
+from ._node import READ_SECONDS, Node
+from .endpoint import Endpoint, Tls
+from .errors import SetupError
+from .proof import Proof
+from .v1 import consensus_pb2, proof_pb2
+from .v1.consensus_pb2 import Decision, GetDecisionResponse, StatusResponse
+from .v1.log_pb2 import Entry
+from .v1.pending_pb2 import PendingVote
+
+
+def _bytes(data: bytes | str) -> bytes:
+    return data.encode() if isinstance(data, str) else data
+
+
+class AsyncClient:
+    """Calls nodes that the caller trusts to answer truthfully, such as its own organisation's.
+
+    A call goes on at another node when one is away, full or removed. Once all have failed, it
+    tries again for `retry_for` seconds. `tls` is for the endpoints that are given as text. A
+    `timeout` is in seconds, and ends a call with `TimeoutError`, but does not take it back.
+    """
+
+    def __init__(
+        self, *endpoints: str | Endpoint, tls: Tls | None = None, retry_for: float = 10
+    ) -> None:
+        if not endpoints or not all(isinstance(each, str | Endpoint) for each in endpoints):
+            raise SetupError('give each node as an argument, like Client("127.0.0.1:7400")')
+        if tls and any(isinstance(each, Endpoint) and not each.tls for each in endpoints):
+            raise SetupError("an Endpoint has its own `tls`; give it there")
+        given = (Endpoint(each, tls) if isinstance(each, str) else each for each in endpoints)
+        self._nodes, self._retry_for = [Node(each) for each in given], retry_for
+        self._takes_entries = self._nodes[0]
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        """Ends the connections, and the calls on them."""
+        await asyncio.gather(*(node.close() for node in self._nodes))
+
+    def _rotation(self, *only: Node) -> Rotation:
+        return Rotation(only or self._nodes, self._retry_for)
+
+    async def propose(
+        self, topic: str, sequence: int, value: bool, *, timeout: float | None = None
+    ) -> Decision:
+        """Proposes at every node, and returns the first decision. It fails only if all do."""
+        request = consensus_pb2.ProposeRequest(topic=topic, sequence=sequence, value=value)
+        async with asyncio.timeout(timeout):
+            return await race(self._nodes, lambda at: _votes.propose(self._rotation(at), request))
+
+    async def decision(self, topic: str, sequence: int) -> Decision | None:
+        """The decision, or `None` if the first node that answers has none yet."""
+        answer = await self.progress(topic, sequence)
+        return answer.decision if answer.decision.HasField("value") else None
+
+    async def progress(self, topic: str, sequence: int) -> GetDecisionResponse:
+        """An instance's round, whom it waits for, and how its recent rounds ended."""
+        method = "ConsensusService/GetDecision"
+        request = consensus_pb2.GetDecisionRequest(topic=topic, sequence=sequence)
+        return await self._rotation().ask(
+            lambda node: node.call(method, request, GetDecisionResponse, READ_SECONDS)
+        )
+
+    async def status(self) -> StatusResponse:
+        """The state of the first node that answers."""
+        return await self._rotation().ask(Node.status)
+
+    async def watch(self, from_index: int | None = None) -> AsyncGenerator[Decision]:
+        """One node's decisions, each once, from an index on or from the first read.
+
+        Each node has its own indexes, so this stays with one node, and resumes when that is back.
+        It is the first that answers; or, with an index above 0, the first that was given.
+        """
+        choice = self._rotation(self._nodes[0]) if from_index else self._rotation()
+        status = await choice.ask(Node.status)
+        index = status.decisions if from_index is None else from_index
+        async with aclosing(_votes.watch(self._rotation(choice.node), status, index)) as decisions:
+            async for decision in decisions:
+                yield decision
+
+    async def pending(self, topic_prefix: str = "") -> list[PendingVote]:
+        """The votes that are undecided at the first node that answers."""
+        return await self._rotation().ask(lambda node: _votes.pending(node, topic_prefix))
+
+    def watch_pending(self, topic_prefix: str = "") -> AsyncGenerator[PendingVote]:
+        """The votes that are pending now, and then each new one. One may come more than once."""
+        return _votes.watch_pending(self._rotation(), topic_prefix)
+
+    async def submit(
+        self, payload: bytes | str, id: bytes | str | None = None, *, timeout: float | None = None
+    ) -> int:
+        """Adds an entry to the log once, and returns its position. Text is sent as UTF-8.
+
+        With an `id` of your own, calling again gives the same position, even after a crash.
+        """
+        ids = None if id is None else [id]
+        return (await self.submit_many([payload], ids, timeout=timeout))[0]
+
+    async def submit_many(
+        self,
+        payloads: Iterable[bytes | str],
+        ids: Iterable[bytes | str] | None = None,
+        *,
+        timeout: float | None = None,
+    ) -> list[int]:
+        """The same for many, in one stream. Positions come in the order of the payloads."""
+        if isinstance(payloads, str | bytes) or isinstance(ids, str | bytes):
+            raise SetupError("submit_many takes lists; for one entry, call submit")
+        data = [_bytes(payload) for payload in payloads]
+        marks = [secrets.token_bytes(16) for _ in data] if ids is None else [*map(_bytes, ids)]
+        if len(marks) != len(data) or not all(marks):
+            raise SetupError("an entry without an id cannot be retried; give each one, or none")
+        rotation = self._rotation()
+        rotation.node = self._takes_entries
+        async with asyncio.timeout(timeout):
+            positions = await _log.submit(rotation, list(zip(data, marks, strict=True)))
+        self._takes_entries = rotation.node
+        return positions
+
+    def subscribe(self, from_position: int = 0) -> AsyncGenerator[Entry]:
+        """The log's entries from a position on, each once and in order.
+
+        It goes on at another node when one is away, has dropped the next entry, or falls behind.
+        """
+        return _log.subscribe(self._rotation(), from_position)
+
+    async def prove_decision(
+        self,
+        topic: str,
+        sequence: int,
+        *,
+        as_node: str | None = None,
+        quorum: str | None = None,
+        patience: float = 5,
+    ) -> Proof:
+        """The first proof that any node gives. This does not verify it; a `Verifier` does.
+
+        `as_node` and `quorum` are those of its reader. A node waits `patience` seconds for its
+        peers' signatures, and a minute at most.
+        """
+        options = _proving.options(as_node, quorum, patience)
+        request = proof_pb2.ProveDecisionRequest(topic=topic, sequence=sequence, options=options)
+        return await self._prove(request)
+
+    async def prove_entry(
+        self,
+        position: int,
+        *,
+        as_node: str | None = None,
+        quorum: str | None = None,
+        patience: float = 5,
+    ) -> Proof:
+        """The same for what stands at a position of the log."""
+        options = _proving.options(as_node, quorum, patience)
+        return await self._prove(proof_pb2.ProveEntryRequest(position=position, options=options))
+
+    async def prove_log(
+        self, *, as_node: str | None = None, quorum: str | None = None, patience: float = 5
+    ) -> Proof:
+        """The same for the log's length and hash at the node that answers."""
+        options = _proving.options(as_node, quorum, patience)
+        return await self._prove(proof_pb2.ProveLogRequest(options=options))
+
+    async def _prove(self, request: _proving.Request) -> Proof:
+        # The race asks every node, so to the rotation they are one.
+        retries = self._rotation(self._nodes[0])
+        return await retries.ask(lambda _: _proving.prove(self._nodes, request))

@@ -1,0 +1,85 @@
+"""Checks proofs against a cluster file, with no connection."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+from ._era import Era, too_few
+from ._text import decode, folded
+from ._trust import Trust
+from .errors import SetupError
+from .proof import Proof
+from .statement import Fact, Statement
+
+
+@dataclass(frozen=True)
+class Proved:
+    """What a good proof shows, and on whose word."""
+
+    fact: Fact
+    signers: tuple[str, ...]
+
+
+class Verifier:
+    """Holds the text of a cluster file. Whoever can change that file can forge any proof."""
+
+    def __init__(self, cluster_file: str | bytes) -> None:
+        self._era = Era(decode(cluster_file) if isinstance(cluster_file, bytes) else cluster_file)
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Self:
+        """Reads the cluster file at `path`."""
+        try:
+            return cls(Path(path).read_bytes())
+        except SetupError as error:
+            raise SetupError(f"{path}: {error}") from None
+
+    @property
+    def digest(self) -> bytes:
+        """The digest of the cluster file, which `status` shows in hex."""
+        return self._era.digest
+
+    def verify(
+        self, proof: Proof | str | bytes, *, as_node: str | None = None, quorum: str | None = None
+    ) -> Proved:
+        """Says what `proof` shows, or raises `InvalidProof`. Compare that with what you expected.
+
+        The signers must contain a closed set; or a quorum of the node `as_node`; or a set that
+        satisfies `quorum`, an expression in the language of the trust file. Both name nodes of
+        the era in which the proof was signed.
+        """
+        proof = proof if isinstance(proof, Proof) else Proof.parse(proof)
+        statement, era = Statement.parse(proof.statement), self._era
+        for passed in proof.eras[: era.number - 1]:
+            Statement.parse(passed.statement)
+        for closing in proof.eras[era.number - 1 :]:
+            era = era.after(closing)
+        wanted, is_enough = _criterion(era.trust, as_node, quorum)
+        # Nothing leads back, so a proof of an earlier era is judged by the members of this one.
+        is_earlier = len(proof.eras) < era.number - 1
+        (era.check_cluster if is_earlier else era.check_era)(statement)
+        signers = era.signers(proof.statement, proof.signatures)
+        if not is_enough(era.trust.set_of(signers)):
+            raise too_few(signers, wanted)
+        return Proved(statement.fact, tuple(signers))
+
+
+def _criterion(
+    trust: Trust, as_node: str | None, quorum: str | None
+) -> tuple[str, Callable[[int], bool]]:
+    """What is asked of the signers, in words and as a test."""
+    if as_node is not None and quorum is not None:
+        raise SetupError("as_node and quorum each say whom to believe; give one")
+    if as_node is not None:
+        formula = trust.quorums(trust.index(folded(as_node)))
+        words = f"a quorum of {folded(as_node)}"
+    elif quorum is not None:
+        formula = trust.formula("quorum", quorum)
+        words = formula.spell(trust.names)
+    else:
+        return "a closed set", trust.has_closed_set
+    if formula.holds(0):
+        raise SetupError("that quorum needs no signature, so it would accept anything")
+    return words, formula.holds

@@ -1,0 +1,110 @@
+"""Proofs that lead through eras, signed here with the members' own keys."""
+
+import hashlib
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import pytest
+
+from asymbft import InvalidProof, Proof, Verifier
+from forger import Holder, empty_log
+from tools import Json, asymbft
+
+OLD, NEW = ["a", "b", "c", "d"], ["c", "d", "e", "f"]
+
+
+class Eras:
+    """`OLD` are the members of era 1, and `NEW` those of eras 2 and 3."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        (folder / "trust.toml").write_text(f"nodes = {sorted({*OLD, *NEW})}")
+        asymbft("init", "--trust", folder / "trust.toml", "--out", folder / "keys")
+        self._all = (folder / "keys/cluster.toml").read_text()
+        self.files = [self.file(OLD)]
+        for number in (2, 3):
+            previous = Verifier(self.files[-1]).digest.hex()
+            header = f"era = {number}\nprevious = '{previous}'\nformer = ['a', 'b']\n"
+            self.files.append(header + self.file(NEW))
+        self.closings = [self.closing(1, OLD[:3]), self.closing(2, NEW[1:])]
+
+    def file(self, nodes: list[str]) -> str:
+        return re.sub("nodes = .*", f"nodes = {nodes}", self._all)
+
+    def log(self, era: int) -> str:
+        (self.folder / "era.toml").write_text(self.files[era - 1])
+        return empty_log(self.folder / "era.toml")
+
+    def signed(self, statement: str, signers: Sequence[str]) -> Json:
+        keys = {node: Holder.load(self.folder / "keys" / node / "tls") for node in signers}
+        return {"statement": statement, "signatures": [keys[n].sign(n, statement) for n in signers]}
+
+    def closing(self, era: int, signers: Sequence[str], file: str | None = None) -> Json:
+        file, zeros = file or self.files[era], "0" * 64
+        links = f"next {hashlib.sha256(file.encode()).hexdigest()}\nprevious {zeros}\nlength"
+        statement = self.log(era).replace("log", "checkpoint").replace("length", links)
+        statement += "".join(f"{key} {zeros}\n" for key in ["trail", "notes", "ids"])
+        return self.signed(statement, signers) | {"cluster_file": file}
+
+    def proof(self, era: int, signers: Sequence[str]) -> Json:
+        return self.signed(self.log(era), signers) | {"eras": self.closings[: era - 1]}
+
+    def verdict(self, era: int, proof: Json, **belief: str) -> str:
+        try:
+            Verifier(self.files[era - 1]).verify(json.dumps(proof), **belief)
+        except InvalidProof as refusal:
+            return str(refusal)
+        return "good"
+
+
+@pytest.fixture
+def eras(tmp_path: Path) -> Eras:
+    return Eras(tmp_path)
+
+
+def test_a_proof_of_the_third_era_verifies_against_the_file_of_any(eras: Eras) -> None:
+    proof = eras.proof(3, "def")
+    assert [eras.verdict(era, proof) for era in (1, 2, 3)] == ["good"] * 3
+    assert eras.verdict(1, eras.proof(3, "f"), quorum="f") == "good"
+    assert "no node of this cluster" in eras.verdict(1, eras.proof(3, "abc"))
+    read = Proof.parse(json.dumps(proof).replace("cluster_file", "clusterFile"))
+    assert json.loads(read.to_json()) == proof
+
+
+def test_a_proof_of_an_earlier_era_needs_signers_who_are_still_there(eras: Eras) -> None:
+    assert eras.verdict(3, eras.proof(2, "cde")) == "good"
+    assert eras.verdict(2, eras.proof(1, "cd"), quorum="c and d") == "good"
+    assert "too few" in eras.verdict(2, eras.proof(1, "cd"))
+    assert "no node of this cluster" in eras.verdict(2, eras.proof(1, "abc"))
+    foreign = eras.signed(eras.log(1).replace("cluster ", "cluster 0"), "cde")
+    assert "another cluster" in eras.verdict(2, foreign)
+
+
+def test_a_broken_chain_is_refused_whomever_the_reader_believes(eras: Eras) -> None:
+    first, second = eras.closings
+    previous = Verifier(eras.files[0]).digest.hex()
+
+    def leading_to(old: str, new: str) -> list[Json]:
+        return [eras.closing(1, OLD, eras.files[1].replace(old, new, 1)), second]
+
+    for closings, reason in [
+        ([], "another era"),
+        ([first], "another era"),
+        ([second], "another era"),
+        ([first, first], "another era"),
+        ([first, second, second], "another era"),
+        ([eras.closing(1, "cd"), second], "era 1 is not proved: too few"),
+        ([eras.closing(1, "def"), second], "no node of this cluster"),
+        ([first | {"signatures": second["signatures"][:1]}, second], "does not count"),
+        ([first | eras.signed(eras.log(1), OLD), second], "no checkpoint"),
+        ([first | {"cluster_file": eras.files[1] + "\n"}, second], "not the one that was signed"),
+        ([first | {"clusterFile": ""}, second], "not a proof"),
+        ([None], "not a proof"),
+        (leading_to("era = 2", "era = 3"), "does not follow"),
+        (leading_to(previous, "0" * 64), "does not follow"),
+        (leading_to('id = "', 'id = "0'), "does not follow"),
+        (leading_to("era = 2", "era ="), "not TOML"),
+    ]:
+        assert reason in eras.verdict(1, eras.proof(3, "d") | {"eras": closings}, quorum="d")
