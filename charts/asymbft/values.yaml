@@ -30,7 +30,7 @@ install: []
 #   existingSecret:  a Secret with tls.crt and tls.key, and for the dealer master.key
 #   rejoin:          the id of a new data directory that the peers should accept
 members: {}
-# Raise this to replace the generated keys and certificates. Their authorities stay.
+# Raise this to replace the generated keys and certificates. Their authorities stay, and no pod restarts.
 certificateGeneration: 1
 
 clients:
@@ -40,6 +40,10 @@ clients:
   authority: ""
   # With `authority`: a Secret with a client's tls.crt and tls.key, for `helm test`.
   existingSecret: ""
+  # What each client may do, by the name in its certificate. Empty lets every client do everything.
+  # The generated client's name is "client", and `helm test` needs what this example gives it:
+  #   client: {read: true, propose: [open/helm-test/], submit: false, operate: false}
+  permissions: {}
 
 # Keys of node.toml. values.schema.json lists the others that may be set here.
 settings:
@@ -64,6 +68,22 @@ dealer:
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
+
+# An upgrade restarts one node at a time, through a hook that runs kubectl.
+rollout:
+  # "upgrades"; "always" for tools that render every upgrade as an install, as Argo CD does; or
+  # "never", which needs no hook and no Role, and restarts all nodes at once.
+  mode: upgrades
+  # Its entry point must be kubectl 1.31 or later.
+  image: registry.k8s.io/kubectl:v1.34.3
+  # How long a restarted node is ready, and can link with its peers, before the next one stops.
+  settleSeconds: 15
+
+# For all pods and their containers. Empty is the restricted profile as user 65532, and anything
+# else takes its place whole; see examples/openshift.yaml.
+securityContext:
+  pod: {}
+  container: {}
 
 # For the pods of nodes and dealer.
 pods:

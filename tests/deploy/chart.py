@@ -16,8 +16,9 @@ from tools import ROOT, Json, asymbft, attempt, kubeconfig
 CHART = ROOT / "charts/asymbft"
 NAMESPACE = "ledger"
 KINDS = {
-    "v1": ["ConfigMap", "Pod", "Secret", "Service"],
+    "v1": ["ConfigMap", "Pod", "Secret", "Service", "ServiceAccount"],
     "apps/v1": ["Deployment", "StatefulSet"],
+    "rbac.authorization.k8s.io/v1": ["Role", "RoleBinding"],
     "policy/v1": ["PodDisruptionBudget"],
     "networking.k8s.io/v1": ["NetworkPolicy"],
     "monitoring.coreos.com/v1": ["PrometheusRule", "ServiceMonitor"],

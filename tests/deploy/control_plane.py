@@ -2,7 +2,11 @@
 
 import json
 import secrets
+import ssl
+from contextlib import closing
+from http.client import HTTPSConnection
 from pathlib import Path
+from subprocess import CompletedProcess
 
 from processes import Processes, free_ports
 from tools import Json, attempt, kubeconfig, run, wait_for
@@ -15,13 +19,13 @@ class ControlPlane(Processes):
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
-        self._port, token = free_ports(3), secrets.token_hex()
+        self._port, self._token = free_ports(3), secrets.token_hex()
         server = {
             "server": f"https://127.0.0.1:{self._port}",
             "certificate-authority": "apiserver.crt",
         }
-        self.env = kubeconfig(folder, server, {"token": token})
-        (folder / "tokens.csv").write_text(f"{token},admin,1,system:masters\n")
+        self.env = kubeconfig(folder, server, {"token": self._token})
+        (folder / "tokens.csv").write_text(f"{self._token},admin,1,system:masters\n")
         run("openssl", "genrsa", "-out", folder / "accounts.key", 2048)
 
     def start(self) -> None:
@@ -63,10 +67,17 @@ class ControlPlane(Processes):
             self.check_running(program)
         return attempt("kubectl", *arguments, env=self.env).returncode == 0
 
+    def read(self, path: str) -> Json:
+        """For waiting, where starting kubectl each time would take most of a core."""
+        tls = ssl.create_default_context(cafile=self.folder / "apiserver.crt")
+        with closing(HTTPSConnection("127.0.0.1", self._port, context=tls)) as connection:
+            connection.request("GET", path, headers={"Authorization": f"Bearer {self._token}"})
+            return dict(json.load(connection.getresponse()))
+
     def namespace(self) -> "Namespace":
         """A new namespace, which admits only pods of the restricted profile."""
         name = f"test-{secrets.token_hex(4)}"
-        namespace = Namespace(name, self.env)
+        namespace = Namespace(name, self)
         namespace.run("kubectl", "create", "namespace", name)
         restricted = "pod-security.kubernetes.io/enforce=restricted"
         namespace.run("kubectl", "label", "namespace", name, restricted)
@@ -75,13 +86,21 @@ class ControlPlane(Processes):
 
 
 class Namespace:
-    def __init__(self, name: str, env: dict[str, str]) -> None:
-        self._name, self._env = name, env
+    def __init__(self, name: str, plane: ControlPlane) -> None:
+        self._name, self._plane, self._env = name, plane, plane.env
 
     def run(self, program: str, *arguments: object) -> str:
         return run(program, "--namespace", self._name, *arguments, env=self._env)
 
-    def get(self, kinds: str) -> dict[str, Json]:
+    def attempt(self, program: str, *arguments: object) -> CompletedProcess[str]:
+        return attempt(program, "--namespace", self._name, *arguments, env=self._env)
+
+    def set_status(self, pod: str, status: Json) -> None:
+        patch = ["--subresource=status", "--patch", json.dumps({"status": status})]
+        self.run("kubectl", "patch", "pod", pod, *patch)
+
+    def get(self, kind: str) -> dict[str, Json]:
         """Objects by their name."""
-        items = json.loads(self.run("kubectl", "get", kinds, "--output=json"))["items"]
+        api = "apis/apps/v1" if kind in ["deployments", "statefulsets"] else "api/v1"
+        items = self._plane.read(f"/{api}/namespaces/{self._name}/{kind}")["items"]
         return {each["metadata"]["name"]: each for each in items}

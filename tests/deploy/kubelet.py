@@ -65,7 +65,7 @@ class Kubelet:
             run("docker", "rm", "--force", *ids)
 
     def apply(self, manifests: Manifests) -> None:
-        """Starts the pods that are missing, and replaces those whose template has changed."""
+        """Starts missing pods, replaces those whose template has changed, and updates volumes."""
         self.manifests, new = manifests, []
         for owner in manifests.of("StatefulSet", "Deployment"):
             spec = owner["spec"]
@@ -76,8 +76,14 @@ class Kubelet:
                     self.delete(pod.name)
                 if pod.name not in self.pods:
                     new.append(pod)
+                else:
+                    self._refresh(self.pods[pod.name])
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._start, new))
+
+    def _refresh(self, pod: Pod) -> None:
+        for volume in pod.template["spec"]["volumes"]:
+            self._volume(pod, volume["name"], pod.template["spec"]["securityContext"]["fsGroup"])
 
     def _start(self, pod: Pod) -> None:
         (container,) = pod.template["spec"]["containers"]
@@ -134,6 +140,7 @@ class Kubelet:
             *(f"--add-host={name}:{self.network.gateway}" for name in self.stand_ins),
         ]
         for mount in container.get("volumeMounts", []):
+            assert mount.keys() <= {"name", "mountPath", "readOnly"}
             mode = "ro" if mount.get("readOnly") else "rw"
             source = self._volume(pod, mount["name"], shared["fsGroup"])
             options.append(f"--volume={source}:{mount['mountPath']}:{mode}")
@@ -162,10 +169,17 @@ class Kubelet:
             folder.mkdir(exist_ok=True)
             return own(folder, group, 0o2770)
         (volume,) = (each for each in pod.template["spec"]["volumes"] if each["name"] == name)
-        folder = Path(tempfile.mkdtemp(dir=self.folder))
+        folder = self.folder / f"{name}-{pod.uid}"
+        folder.mkdir(exist_ok=True)
+        # The files are links into `..data`, which one rename points at a new version.
+        version = own(Path(tempfile.mkdtemp(dir=folder, prefix="..")), group, 0o755)
         for path, content in self.manifests.files(volume).items():
-            (folder / path).write_bytes(content)
-            own(folder / path, group, volume.get("secret", {}).get("defaultMode", 0o644))
+            (version / path).write_bytes(content)
+            own(version / path, group, volume.get("secret", {}).get("defaultMode", 0o644))
+            if not (folder / path).is_symlink():
+                (folder / path).symlink_to(f"..data/{path}")
+        (folder / "..next").symlink_to(version.name)
+        (folder / "..next").replace(folder / "..data")
         return own(folder, group, 0o755)
 
 

@@ -77,6 +77,8 @@ def test_the_chart_lints_and_renders_valid_restricted_manifests(
         ({"install": ["dealer"], "cluster": {"id": "x" * 16}}, "members.node-0: it runs elsewhere"),
         ({"members": {"node-0": {"existingSecret": "mine"}}}, "both existingSecret and authority"),
         ({"clients": {"existingSecret": "mine"}}, "clients.authority"),
+        ({"clients": {"permissions": {"app": {"write": True}}}}, "write"),
+        ({"clients": {"authenticate": False, "permissions": {"app": {}}}}, "has no name"),
         ({"jaeger": {"enabled": True}, "tracing": {"endpoint": "http://a:1"}}, "set one"),
         ({"jaeger": {"enabled": True}, "nodes": ["jaeger"]}, "rename it"),
     ],
@@ -141,6 +143,8 @@ def test_a_changed_setting_restarts_pods_and_a_rejoin_only_its_own(helm: Helm) -
         return {name for name, pod in helm.render(values).pods().items() if pod != before[name]}
 
     assert changed({"settings": {"max_streams": 9}}) == before.keys() - {"demo-asymbft-test"}
+    assert changed({"certificateGeneration": 2}) == set()
+    assert not changed({"clients": {"authority": PEM, "existingSecret": "demo-asymbft.client"}})
     assert changed({"members": {"node-2": {"rejoin": "ab" * 8}}}) == {"demo-asymbft-node-2"}
 
 
@@ -155,6 +159,36 @@ def test_existing_secrets_make_the_output_the_same_every_time(helm: Helm, tmp_pa
 def test_settings_reach_the_node_as_they_were_given(helm: Helm) -> None:
     settings = {"log_retention_entries": 10**10, "topics": ['a"\n\\{{ b }}\x1b # <é>']}
     assert settings.items() <= config(helm.render({"settings": settings}), "node.toml").items()
+
+
+@both_helms
+def test_permissions_reach_the_node_as_they_were_given(helm: Helm) -> None:
+    permissions = {'a.b"]\n[c': {"read": True, "propose": ["", 'é"\\']}, "nothing": {}}
+    node = config(helm.render({"clients": {"permissions": permissions}}), "node.toml")
+    assert node.pop("permissions") == permissions
+    assert node == config(helm.render({}), "node.toml")
+
+
+@both_helms
+def test_a_security_context_takes_the_place_of_the_default_in_every_pod(
+    helm: Helm, tmp_path: Path
+) -> None:
+    values: Json = {"jaeger": {"enabled": True}, "rollout": {"mode": "always"}}
+    values |= example("openshift")
+    values["securityContext"]["container"] = {"readOnlyRootFilesystem": False}
+    manifests = helm.render(values)
+    check_schemas(manifests, tmp_path, "1.25" if helm.program == "helm3" else "1.37")
+    assert len(manifests.pods()) == 8
+    for pod in manifests.pods().values():
+        assert pod["spec"]["securityContext"] == values["securityContext"]["pod"]
+        for container in pod["spec"]["containers"] + pod["spec"].get("initContainers", []):
+            assert container["securityContext"] == values["securityContext"]["container"]
+
+
+def test_the_hook_has_the_same_defaults_when_the_values_lack_them(helm: Helm) -> None:
+    helm.stored = helm.render({})
+    lacking = {"rollout": {"mode": "always", "image": None, "settleSeconds": None}}
+    assert helm.render(lacking) == helm.render({"rollout": {"mode": "always"}})
 
 
 def test_the_disk_quota_follows_the_volume_unless_it_is_set(helm: Helm) -> None:

@@ -1,16 +1,23 @@
 """The rendered chart and the Compose file, running in Docker."""
 
+import base64
 import json
 import re
 import shutil
 import sys
 from pathlib import Path
+from subprocess import CompletedProcess
+
+import pytest
 
 from chart import NAMESPACE, Helm, Manifests, example, organisation
 from cluster import is_linked
 from collector import Collector
 from kubelet import Kubelet, Network, logs
 from tools import BINARY, NODES, Json, attempt, run, wait_for
+
+# They share the image, which is staged in one place.
+pytestmark = pytest.mark.xdist_group("docker")
 
 
 def helm_test(kubelet: Kubelet) -> str:
@@ -44,11 +51,16 @@ class User:
             outputs.append(run(*shell, env=self.helm.env, cwd=self.folder))
         return [output for output in outputs if output]
 
-    def status(self, node: str) -> Json:
+    def attempt(self, node: str, *command: str) -> CompletedProcess[str]:
         """With the files that the notes fetched."""
         tls = ["--tls-ca=nodes.crt", "--tls-cert=client.crt", "--tls-key=client.key"]
         target = [f"--endpoint={self.endpoint(node)}", f"--tls-server-name={node}"]
-        return dict(json.loads(run(BINARY, "--json", "status", *tls, *target, cwd=self.folder)))
+        return attempt(BINARY, *command, *tls, *target, cwd=self.folder)
+
+    def status(self, node: str) -> Json:
+        result = self.attempt(node, "--json", "status")
+        assert result.returncode == 0, result.stderr
+        return dict(json.loads(result.stdout))
 
     def endpoint(self, node: str) -> str:
         return f"{self.kubelet.address(f'demo-asymbft-{node}-0')}:7400"
@@ -95,7 +107,7 @@ def test_the_default_chart_decides_and_outlives_its_containers_and_a_volume(
     wait_for("old decisions", lambda: user.status("node-1")["decisions"] > before["decisions"])
 
 
-def test_all_options_run_with_renewed_certificates_and_export_traces(
+def test_all_options_run_with_permissions_traces_and_certificates_that_reload(
     helm: Helm, kubelet: Kubelet, image: Json
 ) -> None:
     values = example("all-options") | {"image": image}
@@ -106,10 +118,27 @@ def test_all_options_run_with_renewed_certificates_and_export_traces(
         assert changed == ({"tls.crt", "tls.key", "generation"} & before["data"].keys())
 
     jaeger = manifests.one("Service", "demo-asymbft-jaeger")
-    manifests.remove(manifests.one("Deployment", "demo-asymbft-jaeger"))
+    for each in (old, manifests):
+        each.remove(each.one("Deployment", "demo-asymbft-jaeger"))
     kubelet.stand_ins.append(f"{jaeger['metadata']['name']}.{NAMESPACE}.svc")
     with Collector(kubelet.network.gateway, jaeger["spec"]["ports"][0]["port"]) as collector:
+        deploy(kubelet, old)
+        user, pods = User(helm, values, kubelet), dict(kubelet.pods)
+        user.follow_notes()
+        denied = user.attempt("node-0", "log", "submit", "hello")
+        assert denied.returncode == 1 and re.search(
+            "permission.*submit|submit.*permission", denied.stderr
+        )
+
+        def signs_with(release: Manifests) -> bool:
+            proof = json.loads(user.attempt("node-0", "prove", "log", "--quorum=node-0").stdout)
+            pem = base64.b64decode(release.one("Secret", "demo-asymbft-node-0")["data"]["tls.crt"])
+            return bool(proof["signatures"][0]["certificates"].split() == pem.decode().split())
+
+        assert signs_with(old)
         deploy(kubelet, manifests)
+        wait_for("the new certificate", lambda: signs_with(manifests))
+        assert kubelet.pods == pods
         trace_id = helm_test(kubelet)
         collector.wait_for_nodes(trace_id, NODES)
     lines = logs(kubelet.pods["demo-asymbft-node-0-0"].container).splitlines()
@@ -170,13 +199,11 @@ def test_the_compose_cluster_decides_and_comes_up_again(
         "networks": {"default": {"name": network.name, "external": True}},
     }
     (tmp_path / "override.yaml").write_text(json.dumps(override))
-    is_plugin = attempt("docker", "compose", "version").returncode == 0
-    program = ["docker", "compose"] if is_plugin else ["docker-compose"]
     files = ["-f", "docker/compose.yaml", "-f", tmp_path / "override.yaml"]
     env = {"ASYMBFT_IMAGE": "{repository}:{tag}".format(**image), "ASYMBFT_STAGE": "local"}
 
     def compose(*arguments: object) -> str:
-        return run(*program, *files, "--project-name", network.name, *arguments, env=env)
+        return run("docker", "compose", *files, "--project-name", network.name, *arguments, env=env)
 
     def call(node: str, *arguments: object) -> Json:
         return dict(json.loads(compose("exec", "-T", node, "asymbft", "--json", *arguments)))

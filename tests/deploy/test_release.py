@@ -8,9 +8,11 @@ import pytest
 
 from chart import CHART, example, organisation
 from control_plane import ControlPlane, Namespace
+from rollout import HOOKS, Rollout, set_ready, wait_until_ready
 from tools import NODES, ROOT, Json, run, wait_for
 
-pytestmark = pytest.mark.parametrize("program", ["helm3", "helm4"])
+pytestmark = pytest.mark.xdist_group("kubernetes")
+both_helms = pytest.mark.parametrize("program", ["helm3", "helm4"])
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +33,7 @@ def generated(namespace: Namespace) -> Json:
 
 
 def volumes(namespace: Namespace) -> set[str]:
-    return {claim["metadata"]["uid"] for claim in namespace.get("pvc").values()}
+    return {claim["metadata"]["uid"] for claim in namespace.get("persistentvolumeclaims").values()}
 
 
 def wait_for_nodes(namespace: Namespace, tag: str) -> None:
@@ -43,6 +45,7 @@ def wait_for_nodes(namespace: Namespace, tag: str) -> None:
     wait_for(f"nodes with the tag {tag}", have_tag)
 
 
+@both_helms
 @pytest.mark.parametrize("case", ["paper-seven", "one-organisation", "all-options"])
 def test_every_pod_is_admitted_as_restricted(
     program: str, namespace: Namespace, case: str, tmp_path: Path
@@ -62,6 +65,7 @@ def test_every_pod_is_admitted_as_restricted(
     wait_for(f"{wanted} pods", lambda: len(namespace.get("pods")) == wanted)
 
 
+@both_helms
 @pytest.mark.parametrize("values", ["--reset-values", "--reuse-values"])
 def test_an_upgrade_from_the_released_chart_keeps_its_cluster(
     program: str, namespace: Namespace, values: str, tmp_path: Path
@@ -76,11 +80,43 @@ def test_an_upgrade_from_the_released_chart_keeps_its_cluster(
     namespace.run(program, "install", "demo", tmp_path / "old", "--set=image.tag=old")
     wait_for_nodes(namespace, "old")
     before = state()
-    namespace.run(program, "upgrade", "demo", CHART, values, "--set=image.tag=new")
+    rollout = Rollout(namespace)
+    result = rollout.run(program, "upgrade", "demo", CHART, values, "--set=image.tag=new")
+    assert (result.returncode, rollout.restarted) == (0, NODES), result.stderr
     wait_for_nodes(namespace, "new")
     assert state() == before
+    assert not HOOKS & {*namespace.get("pods"), *namespace.get("serviceaccounts")}
 
 
+def test_an_upgrade_stops_at_a_node_that_stays_down_and_the_next_begins_there(
+    namespace: Namespace,
+) -> None:
+    program = "helm4"
+
+    def restarts(*arguments: object, broken: str | None = None) -> list[str]:
+        rollout = Rollout(namespace, broken)
+        result = rollout.run(program, *arguments)
+        assert (result.returncode == 0) == (broken is None), result.stderr
+        return rollout.restarted
+
+    namespace.run(program, "install", "demo", CHART, "--set=image.tag=first")
+    wait_for_nodes(namespace, "first")
+    for node in NODES:
+        set_ready(namespace, node)
+    wait_until_ready(namespace, NODES)
+    upgrade = ["upgrade", "demo", CHART]
+    assert restarts(*upgrade, "--set=image.tag=first,certificateGeneration=2") == []
+    assert restarts(*upgrade, "--set=image.tag=bad", broken="node-1") == NODES[:2]
+    wait_until_ready(namespace, ["node-0", "node-2", "node-3"])
+    assert restarts(*upgrade, "--set=image.tag=worse", broken="node-1") == ["node-1"]
+    assert restarts("rollback", "demo", 2) == NODES[:2]
+    wait_for_nodes(namespace, "first")
+
+    namespace.run(program, *upgrade, "--set=image.tag=last,rollout.mode=never")
+    wait_for_nodes(namespace, "last")
+
+
+@both_helms
 def test_secrets_last_as_long_as_the_volumes(program: str, namespace: Namespace) -> None:
     namespace.run(program, "install", "demo", CHART, "--set=image.tag=broken")
     wait_for_nodes(namespace, "broken")
@@ -88,7 +124,7 @@ def test_secrets_last_as_long_as_the_volumes(program: str, namespace: Namespace)
     assert [len(each) for each in first] == [7, 4]
 
     # No pod has ever been ready, and the upgrade must replace them all the same.
-    namespace.run(program, "upgrade", "demo", CHART, "--set=image.tag=mended")
+    namespace.run(program, "upgrade", "demo", CHART, "--set=image.tag=mended,rollout.mode=never")
     wait_for_nodes(namespace, "mended")
     assert (generated(namespace), volumes(namespace)) == first
 
@@ -100,4 +136,4 @@ def test_secrets_last_as_long_as_the_volumes(program: str, namespace: Namespace)
 
     namespace.run(program, "uninstall", "demo")
     namespace.run("kubectl", "delete", "pvc,secret", "-l", "app.kubernetes.io/instance=demo")
-    assert not namespace.get("pvc,secret")
+    assert not volumes(namespace) and not namespace.get("secrets")

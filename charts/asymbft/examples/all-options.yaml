@@ -1,6 +1,11 @@
 # Everything that is off by default, and a value for most of the rest.
 imagePullSecrets: [{name: registry}]
 cluster: {coin: always}
+clients:
+  permissions:
+    client: {read: true, propose: [default, open/]}
+    release-bot: {propose: [releases], submit: true}
+    operator: {read: true, operate: true}
 settings:
   topics: [default, votes, releases]
   log_retention_entries: 10000000

@@ -72,6 +72,13 @@ insecure_clients = true
 {{- range $key, $value := merge (deepCopy .Values.settings) $quota }}
 {{ $key }} = {{ if kindIs "slice" $value }}{{ toJson $value }}{{ else }}{{ int64 $value }}{{ end }}
 {{- end }}
+{{- range $name, $permissions := .Values.clients.permissions }}
+
+[permissions.{{ toJson $name }}]
+{{- range $key, $value := $permissions }}
+{{ $key }} = {{ toJson $value }}
+{{- end }}
+{{- end }}
 {{- end }}
 
 {{/* The rest of the volume is room for compaction and the file system. */}}

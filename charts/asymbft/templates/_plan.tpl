@@ -49,6 +49,9 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
 {{- if and .Values.jaeger.enabled .Values.tracing.endpoint }}
   {{- fail "jaeger.enabled and tracing.endpoint each name a collector; set one" }}
 {{- end }}
+{{- if and .Values.clients.permissions (not .Values.clients.authenticate) }}
+  {{- fail "clients.permissions: a client without a certificate has no name; turn on clients.authenticate" }}
+{{- end }}
 {{- if and .Values.clients.existingSecret (not .Values.clients.authority) }}
   {{- fail "clients.authority: it is missing; give the authority of clients.existingSecret" }}
 {{- end }}

@@ -1,15 +1,22 @@
-{{/* The restricted pod security profile, and no way to the Kubernetes API and its Secrets. */}}
+{{/*
+By default the restricted pod security profile. `helm upgrade --reuse-values` leaves out the values
+that an older chart lacked, so those have their defaults in the templates.
+*/}}
 {{- define "asymbft.podBasics" -}}
 automountServiceAccountToken: false
 {{- /* A Service named asymbft would otherwise put ASYMBFT_* variables beside the settings. */}}
 enableServiceLinks: false
 securityContext:
+{{- with (.Values.securityContext).pod }}
+  {{- toYaml . | nindent 2 }}
+{{- else }}
   runAsNonRoot: true
   runAsUser: 65532
   runAsGroup: 65532
   fsGroup: 65532
   fsGroupChangePolicy: OnRootMismatch
   seccompProfile: {type: RuntimeDefault}
+{{- end }}
 {{- range $key, $value := merge (pick .Values "imagePullSecrets") (pick .Values.pods "nodeSelector" "tolerations" "priorityClassName") }}
 {{- if $value }}
 {{ $key }}: {{ toJson $value }}
@@ -20,9 +27,13 @@ securityContext:
 {{- define "asymbft.containerBasics" -}}
 terminationMessagePolicy: FallbackToLogsOnError
 securityContext:
+{{- with (.Values.securityContext).container }}
+  {{- toYaml . | nindent 2 }}
+{{- else }}
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities: {drop: [ALL]}
+{{- end }}
 {{- end }}
 
 {{- define "asymbft.image" -}}
@@ -48,7 +59,8 @@ secret:
 {{- $name := last . }}
 {{- $role := eq $name "dealer" | ternary "dealer" "node" }}
 {{- $member := get $.plan.members $name }}
-{{- $checksum := printf "%s%d" (include "asymbft.config" $) (int $.Values.certificateGeneration) | sha256sum -}}
+{{- /* A service reloads certificates and keys, and a volume without a subPath gets the new ones. */}}
+{{- $checksum := omit (include "asymbft.config" $ | fromYaml) "clients.crt" | toJson | sha256sum -}}
 metadata:
   labels:
     {{- include "asymbft.member" . | nindent 4 }}

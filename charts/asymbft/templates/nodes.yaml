@@ -12,11 +12,18 @@ spec:
   serviceName: {{ include "asymbft.name" $node | quote }}
   {{- /* OrderedReady would wait for a broken pod to be ready before it applied the fix. */}}
   podManagementPolicy: Parallel
+  {{- if include "asymbft.isRolledOut" $ }}
+  {{- /* The hook in rollout.yaml replaces the pods. */}}
+  updateStrategy: {type: OnDelete, rollingUpdate: null}
+  minReadySeconds: {{ dig "settleSeconds" 15 ($.Values.rollout | default dict) | int }}
+  {{- end }}
   selector:
     matchLabels:
       {{- include "asymbft.member" $node | nindent 6 }}
   template:
-    {{- include "asymbft.pod" $node | nindent 4 }}
+    {{- $pod := include "asymbft.pod" $node | fromYaml }}
+    {{- $_ := set $pod.metadata.labels "asymbft/revision" (include "asymbft.revision" $node) }}
+    {{- toYaml $pod | nindent 4 }}
   volumeClaimTemplates:
     - metadata:
         name: data
