@@ -22,6 +22,8 @@ class Span:
     parent: str
     attributes: Json
     linked_traces: list[str]
+    start_ns: int
+    end_ns: int
 
 
 def as_dict(pairs: list[KeyValue]) -> Json:
@@ -71,6 +73,8 @@ class Collector:
                 span.parent_span_id.hex(),
                 as_dict(list(span.attributes)),
                 [link.trace_id.hex() for link in span.links],
+                span.start_time_unix_nano,
+                span.end_time_unix_nano,
             )
             for batch in request.resource_spans
             for scope in batch.scope_spans
