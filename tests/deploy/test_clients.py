@@ -13,13 +13,13 @@ EXAMPLE = "examples/python/propose.py"
 
 def grpcurl(cluster: Cluster, node: str, sequence: int, value: bool) -> Json:
     request = json.dumps({"topic": "default", "sequence": sequence, "value": value})
-    endpoint = cluster.setting(node, "client_listen")
+    endpoint = cluster.endpoint(node)
     answer = run("grpcurl", "-plaintext", "-d", request, endpoint, PROPOSE)
     return dict(json.loads(answer)["decision"])
 
 
 def python(cluster: Cluster, node: str, sequence: int, value: bool) -> Json:
-    endpoint = cluster.setting(node, "client_listen")
+    endpoint = cluster.endpoint(node)
     answer = run(sys.executable, EXAMPLE, endpoint, sequence, json.dumps(value))
     return dict(json.loads(answer)["decision"])
 
@@ -43,7 +43,7 @@ def test_callers_with_opposite_values_get_the_same_answer(cluster: Cluster) -> N
 
 def test_grpcurl_finds_the_services_and_their_health(cluster: Cluster) -> None:
     cluster.spawn("node-0")
-    endpoint = cluster.setting("node-0", "client_listen")
+    endpoint = cluster.endpoint("node-0")
     services = ["asymbft.v1.ConsensusService", "asymbft.v1.LogService", "asymbft.v1.ProofService"]
     assert set(services) <= set(run("grpcurl", "-plaintext", endpoint, "list").split())
     for service in ["", *services]:
@@ -54,7 +54,7 @@ def test_grpcurl_finds_the_services_and_their_health(cluster: Cluster) -> None:
 
 def test_the_example_says_why_a_call_failed(cluster: Cluster) -> None:
     cluster.spawn("node-0")
-    endpoint = cluster.setting("node-0", "client_listen")
+    endpoint = cluster.endpoint("node-0")
     result = attempt(sys.executable, EXAMPLE, endpoint, 1, "true", "--topic", "log/mine")
     assert result.returncode == 1
     assert "INVALID_ARGUMENT" in result.stderr and "Traceback" not in result.stderr

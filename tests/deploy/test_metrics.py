@@ -61,11 +61,12 @@ def served(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Served]:
             return name in scrape(cluster)
 
         wait_for("a fault", lambda: provokes("asymbft_peer_faults_total"))
-        cluster.processes["node-3"].kill()
-        cluster.processes["node-3"].wait()
+        # The fault may have been seen by the node that now restarts.
+        before = scrape(cluster)
+        cluster.kill("node-3")
         cluster.spawn("node-3", ASYMBFT_DISK_QUOTA_MIB="1")
         wait_for("a shed message", lambda: provokes("asymbft_peer_shed_total"))
-        yield scrape(cluster)
+        yield before | scrape(cluster)
 
 
 def test_alerts_and_dashboard_use_only_what_is_served(served: Served) -> None:

@@ -17,7 +17,7 @@ def test_the_example_verifies_what_nodes_sign(cluster: Cluster, tmp_path: Path) 
     file.write_text(json.dumps(cluster.call("propose", 1, "true", "--prove")[0]["proof"]))
     assert "value true\nsigned by node-" in run(sys.executable, EXAMPLE, file, cluster_file, 3)
 
-    endpoint = cluster.setting("node-0", "client_listen")
+    endpoint = cluster.endpoint("node-0")
     file.write_text(run("grpcurl", "-plaintext", endpoint, "asymbft.v1.ProofService/ProveLog"))
     assert asymbft("verify", file, "--cluster-file", cluster_file)[0]["length"] == 0
 

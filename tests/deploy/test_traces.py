@@ -98,7 +98,7 @@ def test_a_call_is_a_child_of_its_traceparent_and_links_to_the_instance(
     cluster.start(OTEL_EXPORTER_OTLP_ENDPOINT=collector.url)
     trace, parent, method = "ab" * 16, "cd" * 8, "asymbft.v1.ConsensusService/Propose"
     request = ["-rpc-header", f"traceparent: 00-{trace}-{parent}-01", "-d", '{"value": true}']
-    endpoint = cluster.setting("node-2", "client_listen")
+    endpoint = cluster.endpoint("node-2")
     answer = json.loads(run("grpcurl", "-plaintext", *request, endpoint, method))
     cluster.stop()
     (call,) = collector.trace(trace)
