@@ -180,6 +180,13 @@ def test_closing_a_client_ends_the_calls_of_other_threads(cluster: Cluster) -> N
             waiting.result()
 
 
+def test_a_stream_that_is_left_gives_its_place_at_the_node_back(cluster: Cluster) -> None:
+    cluster.start(ASYMBFT_MAX_STREAMS="1")
+    with connect(cluster, "node-0") as client:
+        client.submit("a")
+        assert [next(client.subscribe()).payload for _ in range(5)] == [b"a"] * 5
+
+
 def test_a_program_that_uses_both_clients_and_closes_neither_ends_quietly(cluster: Cluster) -> None:
     cluster.start()
     program = f"""
@@ -188,9 +195,12 @@ client = asymbft.Client("{cluster.endpoint("node-0")}")
 entries = client.subscribe()
 async def main():
     async with asymbft.AsyncClient("{cluster.endpoint("node-1")}") as other:
-        for n in range(50):
-            await asyncio.gather(other.submit("a"), asyncio.to_thread(client.submit, "b"))
-asyncio.run(main())
+        votes = [asyncio.create_task(other.propose("votes", n, True)) for n in range(30)]
+        await asyncio.gather(other.submit("a"), asyncio.to_thread(client.submit, "b"))
+        for vote in votes:
+            vote.cancel()
+for _ in range(50):
+    asyncio.run(main())
 print(next(entries).position, client.submit("c"))
 """
     result = attempt(sys.executable, "-c", program, env=WITH_PACKAGE)

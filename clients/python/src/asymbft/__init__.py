@@ -1,7 +1,6 @@
 """A client and a proof verifier for asymbft: Byzantine consensus with asymmetric trust."""
 
-from .aio import AsyncClient
-from .blocking import Client
+from .clients import AsyncClient, Client
 from .endpoint import Endpoint, Tls
 from .errors import CallError, Error, InvalidProof, Refused, Removed, SetupError, Unreachable
 from .proof import Closing, Proof, Signature

@@ -59,7 +59,7 @@ async def submit(rotation: Rotation, entries: Sequence[tuple[bytes, bytes]]) -> 
     return positions
 
 
-async def subscribe(rotation: Rotation, position: int) -> AsyncGenerator[Entry]:
+async def subscribe(rotation: Rotation, position: int) -> AsyncGenerator[Sequence[Entry]]:
     async def look_around() -> None:
         """A node that is frozen, or cut off from its peers, looks just like a quiet log."""
         await rotation.quiet()
@@ -79,9 +79,9 @@ async def subscribe(rotation: Rotation, position: int) -> AsyncGenerator[Entry]:
             async with aclosing(pages):
                 async for page in pages:
                     rotation.succeeded()
-                    for entry in page.entries:
-                        position = entry.position + 1
-                        yield entry
+                    if page.entries:
+                        position = page.entries[-1].position + 1
+                        yield page.entries
         except _Slow:
             continue
         except CallError as error:

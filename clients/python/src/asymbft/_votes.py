@@ -63,7 +63,7 @@ async def pending(node: Node, topic_prefix: str) -> list[PendingVote]:
         request.page_token = page.next_page_token
 
 
-async def watch_pending(rotation: Rotation, topic_prefix: str) -> AsyncGenerator[PendingVote]:
+async def watch_pending(rotation: Rotation, topic_prefix: str) -> AsyncGenerator[list[PendingVote]]:
     request = pending_pb2.WatchPendingRequest(topic_prefix=topic_prefix)
     method, answer = "PendingService/WatchPending", pending_pb2.WatchPendingResponse
     while True:
@@ -72,7 +72,7 @@ async def watch_pending(rotation: Rotation, topic_prefix: str) -> AsyncGenerator
             async with aclosing(votes):
                 async for each in votes:
                     rotation.succeeded()
-                    yield each.vote
+                    yield [each.vote]
         except CallError as error:
             if is_final(error):
                 raise

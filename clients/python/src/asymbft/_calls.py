@@ -1,10 +1,9 @@
-"""The client for asyncio."""
+"""The calls that both clients offer."""
 
 import asyncio
 import secrets
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Iterable, Sequence
 from contextlib import aclosing
-from typing import Self
 
 from . import _log, _proving, _votes
 from ._failover import Rotation, race
@@ -22,16 +21,11 @@ def _bytes(data: bytes | str) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-class AsyncClient:
-    """Calls nodes that the caller trusts to answer truthfully, such as its own organisation's.
-
-    A call goes on at another node when one is away, full or removed. Once all have failed, it
-    tries again for `retry_for` seconds. `tls` is for the endpoints that are given as text. A
-    `timeout` is in seconds, and ends a call with `TimeoutError`, but does not take it back.
-    """
+class Calls:
+    """Streams give their items in batches, since each crosses to another thread."""
 
     def __init__(
-        self, *endpoints: str | Endpoint, tls: Tls | None = None, retry_for: float = 10
+        self, endpoints: Sequence[str | Endpoint], tls: Tls | None, retry_for: float
     ) -> None:
         if not endpoints or not all(isinstance(each, str | Endpoint) for each in endpoints):
             raise SetupError('give each node as an argument, like Client("127.0.0.1:7400")')
@@ -40,12 +34,6 @@ class AsyncClient:
         given = (Endpoint(each, tls) if isinstance(each, str) else each for each in endpoints)
         self._nodes, self._retry_for = [Node(each) for each in given], retry_for
         self._takes_entries = self._nodes[0]
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
 
     async def close(self) -> None:
         """Ends the connections, and the calls on them."""
@@ -79,7 +67,7 @@ class AsyncClient:
         """The state of the first node that answers."""
         return await self._rotation().ask(Node.status)
 
-    async def watch(self, from_index: int | None = None) -> AsyncGenerator[Decision]:
+    async def watch(self, from_index: int | None = None) -> AsyncGenerator[Sequence[Decision]]:
         """One node's decisions, each once, from an index on or from the first read.
 
         Each node has its own indexes, so this stays with one node, and resumes when that is back.
@@ -90,13 +78,13 @@ class AsyncClient:
         index = status.decisions if from_index is None else from_index
         async with aclosing(_votes.watch(self._rotation(choice.node), status, index)) as decisions:
             async for decision in decisions:
-                yield decision
+                yield [decision]
 
     async def pending(self, topic_prefix: str = "") -> list[PendingVote]:
         """The votes that are undecided at the first node that answers."""
         return await self._rotation().ask(lambda node: _votes.pending(node, topic_prefix))
 
-    def watch_pending(self, topic_prefix: str = "") -> AsyncGenerator[PendingVote]:
+    def watch_pending(self, topic_prefix: str = "") -> AsyncGenerator[Sequence[PendingVote]]:
         """The votes that are pending now, and then each new one. One may come more than once."""
         return _votes.watch_pending(self._rotation(), topic_prefix)
 
@@ -131,7 +119,7 @@ class AsyncClient:
         self._takes_entries = rotation.node
         return positions
 
-    def subscribe(self, from_position: int = 0) -> AsyncGenerator[Entry]:
+    def subscribe(self, from_position: int = 0) -> AsyncGenerator[Sequence[Entry]]:
         """The log's entries from a position on, each once and in order.
 
         It goes on at another node when one is away, has dropped the next entry, or falls behind.

@@ -1,0 +1,157 @@
+"""The two clients.
+
+Both run their calls on one event loop, in a thread of its own, which lasts as long as the process.
+grpcio prints tracebacks about calls that end after their loop has, as those of `asyncio.run` do.
+"""
+
+import asyncio
+import functools
+import os
+import threading
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Sequence
+from concurrent.futures import Future
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+import grpc
+
+from ._calls import Calls
+from .endpoint import Endpoint, Tls
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_starting = threading.Lock()
+
+
+@functools.cache
+def _loop_of(_process: int) -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    # Otherwise grpcio shuts down in whichever thread collects its last call, and races with ours.
+    loop.call_soon(grpc.aio.init_grpc_aio)
+    threading.Thread(target=loop.run_forever, name="asymbft", daemon=True).start()
+    return loop
+
+
+class _Base:
+    def __init__(
+        self, *endpoints: str | Endpoint, tls: Tls | None = None, retry_for: float = 10
+    ) -> None:
+        """Calls nodes that the caller trusts to answer truthfully, such as its organisation's.
+
+        A call goes on at another node when one is away, full or removed. Once all have failed, it
+        tries again for `retry_for` seconds. `tls` is for the endpoints that are given as text. A
+        `timeout` is in seconds, and ends a call with `TimeoutError`, but does not take it back.
+        """
+        self._calls = Calls(endpoints, tls, retry_for)
+        with _starting:
+            self._loop = _loop_of(os.getpid())
+
+    def _start(self, work: Coroutine[Any, Any, T]) -> Future[T]:
+        return asyncio.run_coroutine_threadsafe(work, self._loop)
+
+    def _wait(self, work: Coroutine[Any, Any, T]) -> T:
+        future = self._start(work)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
+
+
+async def _next(batches: AsyncGenerator[T]) -> T:
+    """The loop that reads `batches` also closes it, once its reader has dropped it."""
+    return await anext(batches)
+
+
+def _blocking(
+    method: Callable[Concatenate[Calls, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[_Base, P], T]:
+    @functools.wraps(method)
+    def call(client: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return client._wait(method(client._calls, *args, **kwargs))
+
+    return call
+
+
+def _blocking_stream(
+    method: Callable[Concatenate[Calls, P], AsyncGenerator[Sequence[T]]],
+) -> Callable[Concatenate[_Base, P], Generator[T]]:
+    @functools.wraps(method)
+    def stream(client: _Base, /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
+        batches = method(client._calls, *args, **kwargs)
+        while True:
+            yield from client._wait(_next(batches))
+
+    return stream
+
+
+def _awaited(
+    method: Callable[Concatenate[Calls, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate[_Base, P], Coroutine[Any, Any, T]]:
+    @functools.wraps(method)
+    async def call(client: _Base, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return await asyncio.wrap_future(client._start(method(client._calls, *args, **kwargs)))
+
+    return call
+
+
+def _awaited_stream(
+    method: Callable[Concatenate[Calls, P], AsyncGenerator[Sequence[T]]],
+) -> Callable[Concatenate[_Base, P], AsyncGenerator[T]]:
+    @functools.wraps(method)
+    async def stream(client: _Base, /, *args: P.args, **kwargs: P.kwargs) -> AsyncGenerator[T]:
+        batches = method(client._calls, *args, **kwargs)
+        while True:
+            for item in await asyncio.wrap_future(client._start(_next(batches))):
+                yield item
+
+    return stream
+
+
+class Client(_Base):
+    """A client whose calls block. Threads may share it."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    close = _blocking(Calls.close)
+    propose = _blocking(Calls.propose)
+    decision = _blocking(Calls.decision)
+    progress = _blocking(Calls.progress)
+    status = _blocking(Calls.status)
+    watch = _blocking_stream(Calls.watch)
+    pending = _blocking(Calls.pending)
+    watch_pending = _blocking_stream(Calls.watch_pending)
+    submit = _blocking(Calls.submit)
+    submit_many = _blocking(Calls.submit_many)
+    subscribe = _blocking_stream(Calls.subscribe)
+    prove_decision = _blocking(Calls.prove_decision)
+    prove_entry = _blocking(Calls.prove_entry)
+    prove_log = _blocking(Calls.prove_log)
+
+
+class AsyncClient(_Base):
+    """A client for asyncio."""
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    close = _awaited(Calls.close)
+    propose = _awaited(Calls.propose)
+    decision = _awaited(Calls.decision)
+    progress = _awaited(Calls.progress)
+    status = _awaited(Calls.status)
+    watch = _awaited_stream(Calls.watch)
+    pending = _awaited(Calls.pending)
+    watch_pending = _awaited_stream(Calls.watch_pending)
+    submit = _awaited(Calls.submit)
+    submit_many = _awaited(Calls.submit_many)
+    subscribe = _awaited_stream(Calls.subscribe)
+    prove_decision = _awaited(Calls.prove_decision)
+    prove_entry = _awaited(Calls.prove_entry)
+    prove_log = _awaited(Calls.prove_log)
