@@ -73,7 +73,11 @@ class Cluster(Processes):
             return self.call("propose", "--node", node, "--topic", topic, sequence, index % 2)[0]
 
         with ThreadPoolExecutor(len(NODES)) as pool:
-            decisions = list(pool.map(vote, range(len(NODES))))
+            # Were two to agree first, the others would follow them, and the vote be unanimous.
+            first = pool.map(vote, [0, 1])
+            both = ["status", "--node", ",".join(NODES[:2])]
+            wait_for("a split", lambda: all(each["undecided"] for each in self.call(*both)))
+            decisions = [*pool.map(vote, [2, 3]), *first]
         assert len({(decision["value"], decision["trace_id"]) for decision in decisions}) == 1
         return decisions[0]
 
