@@ -36,6 +36,10 @@ pub(crate) struct Passage {
     pub(super) renewal: Option<(Change, u64)>,
     /// Whether peers have found that it has forgotten what it said in the current era.
     is_forgetful: bool,
+    /// Whether any peer has said so.
+    is_doubted: bool,
+    /// Whether an era has renewed this very process, which no correct peer then refuses.
+    is_renewed: bool,
     /// Whether its own old entries are others than the cluster's.
     pub(crate) has_diverged: bool,
     /// Whether something has happened that may call for a request.
@@ -55,6 +59,8 @@ impl Passage {
             transfer: None,
             renewal: None,
             is_forgetful: false,
+            is_doubted: false,
+            is_renewed: false,
             has_diverged: false,
             is_stirred: true,
             config,
@@ -73,7 +79,11 @@ impl Passage {
         self.contacts.enter(self.chain.current().era, &others(false), &others(true));
         self.desk.clear();
         (self.signatures, self.transfer, self.renewal) = Default::default();
-        (self.is_forgetful, self.is_stirred) = (false, true);
+        (self.is_forgetful, self.is_doubted, self.is_stirred) = (false, false, true);
+        let is_own = |renewal: &Renewal| {
+            renewal.node == self.config.name() && renewal.run == self.config.origin.run
+        };
+        self.is_renewed |= self.chain.current().renews.as_ref().is_some_and(is_own);
     }
 
     pub(crate) fn file(&self) -> &Arc<ClusterFile> {
@@ -148,10 +158,12 @@ impl Passage {
     }
 
     /// Whether a kernel has refused this very process for having lost its memory. Fewer could all be
-    /// faulty, and must not be able to silence a node.
+    /// faulty, and must not be able to silence a node. But they may be right, so it asks for a
+    /// renewal all the same, once in its life.
     pub(super) fn notice_forgetfulness(&mut self) {
         let (file, run) = (self.chain.current(), Some(self.config.origin.run));
         let refusers = self.contacts.among(file, |contact| contact.remarks.refused_run == run);
+        self.is_doubted = !refusers.is_empty() && !self.is_renewed;
         if self.me().is_some_and(|me| file.trust.is_kernel(me, refusers)) && self.ask_for_renewal()
         {
             self.is_forgetful = true;
@@ -183,7 +195,7 @@ impl Passage {
         if store.heritage.era == self.file().era {
             self.gaps.tick(store, self.chain.current(), unwanted);
         }
-        if is_stranded {
+        if is_stranded || self.is_doubted {
             self.ask_for_renewal();
         } else if !self.is_forgetful {
             self.renewal = None;
