@@ -7,11 +7,12 @@ use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
 /// The keys of a cluster file beside those of the trust.
-pub const CLUSTER_KEYS: [&str; 10] = [
-    "version", "id", "protocol", "coin", "dealer", "members", "era", "previous", "former", "renews",
+pub const CLUSTER_KEYS: [&str; 11] = [
+    "version", "id", "protocol", "coin", "dealer", "members", "era", "first", "previous", "former",
+    "renews",
 ];
 /// The keys that place a file in the chain of eras.
-const CHAIN_KEYS: [&str; 4] = ["era", "previous", "former", "renews"];
+const CHAIN_KEYS: [&str; 5] = ["era", "first", "previous", "former", "renews"];
 /// An era's number goes into the upper bits of the log's counters.
 const LAST_ERA: i64 = 1 << 20;
 
@@ -132,6 +133,13 @@ impl ClusterFile {
         Sha256::digest(&self.text).into()
     }
 
+    /// The digest of the first era, by which instances keep their trace ids for life.
+    pub fn first_digest(&self) -> [u8; 32] {
+        let file =
+            self.text.trim_start_matches('\u{feff}').parse::<Table>().ok().filter(|_| self.era > 1);
+        file.and_then(|file| digest_at(&file, "first").ok()?).unwrap_or(self.digest)
+    }
+
     /// The members' names, in order.
     pub fn names(&self) -> Vec<&str> {
         self.trust.names(self.trust.nodes())
@@ -154,8 +162,9 @@ impl ClusterFile {
 
     /// The lines that start the file of the era after this one, if that has these members.
     pub fn next_header(&self, names: &[&str], renews: Option<&Renewal>) -> String {
+        let [first, previous] = [self.first_digest(), self.digest].map(hex::encode);
         let mut header =
-            format!("era = {}\nprevious = \"{}\"\n", self.era + 1, hex::encode(self.digest));
+            format!("era = {}\nfirst = \"{first}\"\nprevious = \"{previous}\"\n", self.era + 1);
         let former = self.former_after(names);
         if !former.is_empty() {
             header += &format!("former = {}\n", Value::from(former));
@@ -212,12 +221,15 @@ fn place(table: &Table) -> Result<Place, String> {
     Ok(Place { address, authority: get(table, "authority", Value::as_str)?.to_owned() })
 }
 
+fn digest_at(file: &Table, key: &str) -> Result<Option<[u8; 32]>, String> {
+    let read = |digest: &Value| hex::decode(digest.as_str()?.trim()).ok()?.try_into().ok();
+    let wrong = || format!("{key}: it must be 64 hex digits");
+    find(file, key)?.map(|digest| read(digest).ok_or_else(wrong)).transpose()
+}
+
 fn place_in_chain(file: &Table) -> Result<(u64, Option<[u8; 32]>), String> {
-    let previous = find(file, "previous")?.map(|digest| {
-        let bytes = digest.as_str().and_then(|digest| hex::decode(digest.trim()).ok());
-        bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("previous: it must be 64 hex digits")
-    });
-    match (number(file, "era")?, previous.transpose()?) {
+    digest_at(file, "first")?;
+    match (number(file, "era")?, digest_at(file, "previous")?) {
         (era @ 1, previous @ None) | (era @ 2..=LAST_ERA, previous @ Some(_)) => {
             Ok((era as u64, previous))
         }

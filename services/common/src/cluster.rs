@@ -79,6 +79,8 @@ pub struct Cluster {
     /// Covers the id, the trust's normal form, the schedule, the protocol and the era before, but no
     /// address or certificate.
     pub digest: Digest,
+    /// That of the first era, from which trace ids are made.
+    pub trace_digest: Digest,
     /// The dealer.
     pub dealer: Member,
     file: ClusterFile,
@@ -105,6 +107,7 @@ impl Cluster {
             schedule: parse_schedule(&file.coin).context("coin")?,
             protocol: parse_protocol(&file.protocol.to_string()).context("protocol")?,
             digest: Digest(file.digest),
+            trace_digest: Digest(file.first_digest()),
             dealer: file.dealer.clone().into(),
             members: file.members.iter().cloned().map(Member::from).collect(),
             file,

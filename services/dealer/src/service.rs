@@ -114,7 +114,7 @@ impl Inner {
             hands.map(|round| era.dealer.hand(id.coin(round), node).to_bytes()).collect();
         self.dealt.get_or_create(&[("node", name.to_owned())]).inc_by(hands.len() as u64);
 
-        let trace = trace_id(era.cluster.digest, &id);
+        let trace = trace_id(era.cluster.trace_digest, &id);
         if is_fetch && self.telemetry.is_sampled(trace) {
             let attributes = vec![
                 KeyValue::new("asymbft.node", name.to_owned()),

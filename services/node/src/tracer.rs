@@ -52,7 +52,7 @@ impl Tracer {
     }
 
     pub(crate) fn observe(&mut self, outbox: &Outbox, appended: &[Appended], connected: NodeSet) {
-        let digest = self.era.cluster.digest;
+        let digest = self.era.cluster.trace_digest;
         for (id, Decision { value, rounds, .. }) in &outbox.decisions {
             tracing::debug!(topic = id.topic.as_str(), sequence = id.sequence, value, rounds, trace_id = %trace_id(digest, id), "decided");
         }
@@ -108,7 +108,7 @@ impl Tracer {
     fn timeline(&mut self, id: &InstanceId, now: SystemTime) -> Option<&mut Timeline> {
         if !self.timelines.contains_key(id) {
             let is_sampled =
-                || self.node.telemetry.is_sampled(trace_id(self.era.cluster.digest, id));
+                || self.node.telemetry.is_sampled(trace_id(self.era.cluster.trace_digest, id));
             if self.timelines.len() >= MAX_TIMELINES || !is_sampled() {
                 return None;
             }

@@ -161,13 +161,16 @@ impl Review {
     }
 }
 
-fn survival(fatal: Option<&Vec<String>>) -> String {
+fn survival(when: &str, fatal: Option<&Vec<String>>) -> String {
     match fatal.map(|fatal| (fatal.len(), fatal.join(", "))) {
-        None => "failures that would be slow to find".to_owned(),
-        Some((..=1, names)) => format!("not every single failure: that of {names} stops it"),
-        Some((2, names)) => format!("the failure of any one node, but not that of {names}"),
+        None => format!("{when}, the failures that it survives would be slow to find."),
+        Some((..=1, names)) => format!("{when}, the failure of {names} alone stops the cluster."),
         Some((count, names)) => {
-            format!("the failure of any {} nodes, but not that of {names}", count - 1)
+            let any =
+                if count == 2 { "one node".to_owned() } else { format!("{} nodes", count - 1) };
+            format!(
+                "{when}, the cluster survives the failure of any {any}, but not that of {names}."
+            )
         }
     }
 }
@@ -184,8 +187,8 @@ impl fmt::Display for Review {
         if lines.len() == 1 && self.warnings.is_empty() {
             lines.push("  It alters nothing.".to_owned());
         }
-        lines.push(format!("The cluster survives {}.", survival(self.fatal_before.as_ref())));
-        lines.push(format!("It will survive {}.", survival(self.fatal_after.as_ref())));
+        lines.push(survival("Now", self.fatal_before.as_ref()));
+        lines.push(survival("Afterwards", self.fatal_after.as_ref()));
         lines.extend(self.warnings.iter().map(|warning| format!("Warning: {warning}")));
         let list = |names: &[String]| {
             if names.is_empty() { "nobody".to_owned() } else { names.join(", ") }

@@ -64,8 +64,7 @@ async fn streams_and_calls_stay_open_across_changes_and_entries_need_no_ids() {
     let mut decisions = finish("all votes are decided", decisions).await.unwrap().unwrap();
     decisions.sort_by_key(|decision| decision.index);
     let watched = finish("all are watched", watched.take(decisions.len()).try_collect::<Vec<_>>());
-    let brief = |d: &asymbft_client::Decision| (d.index, d.sequence, d.value());
-    assert!(watched.await.unwrap().iter().map(brief).eq(decisions.iter().map(brief)));
+    assert!(watched.await.unwrap() == decisions);
     assert!(decisions.iter().all(|decision| decision.value() == (decision.sequence % 2 == 0)));
 
     // The lone proposal has stood through three changes, and counts with two more.

@@ -9,6 +9,8 @@ use crate::support::{Bed, FOUR, finish};
 const FIVE: [&str; 5] = ["node-0", "node-1", "node-2", "node-3", "node-4"];
 const OTHERS: [&str; 4] = ["alpha", "beta", "delta", "gamma"];
 
+type Forgery = fn(&mut serde_json::Value);
+
 #[tokio::test(flavor = "multi_thread")]
 async fn four_nodes_grow_to_five_lose_one_and_are_all_replaced() {
     let mut bed = Bed::four().running(&FOUR).await;
@@ -55,7 +57,7 @@ async fn four_nodes_grow_to_five_lose_one_and_are_all_replaced() {
     }
     let mut proof: serde_json::Value = serde_json::from_str(&bed.read("proof.json")).unwrap();
     assert_eq!(proof["eras"].as_array().unwrap().len(), 3);
-    let forgeries: [(fn(&mut serde_json::Value), &str); 4] = [
+    let forgeries: [(Forgery, &str); 4] = [
         (|eras| _ = eras[1]["signatures"].as_array_mut().unwrap().pop(), "too few have signed"),
         (
             |eras| eras[2]["cluster_file"] = eras[1]["cluster_file"].clone(),
@@ -86,7 +88,7 @@ async fn a_member_changes_its_own_trust_alone_and_nobody_elses() {
     let shown = bed.draft("node-0", "--trust own.toml").ok().stdout;
     for words in [
         "node-1 needs 3 of nodes, and will need all of nodes",
-        "Warning: The failure of node-0 will leave node-1 outside",
+        "Warning: The failure of node-0 alone will stop the cluster",
     ] {
         assert!(shown.contains(words), "{shown}");
     }

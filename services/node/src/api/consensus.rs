@@ -41,7 +41,7 @@ impl ConsensusService for Api {
     async fn propose(&self, request: Request<ProposeRequest>) -> Answer<Response<ProposeResponse>> {
         let (_, extensions, ProposeRequest { topic, sequence, value }) = request.into_parts();
         let proposal = proposal(extensions.get(), &topic, sequence, value)?;
-        self.handle.node.telemetry.link_call(self.handle.era().cluster.digest, &proposal.0);
+        self.handle.node.telemetry.link_call(self.handle.era().cluster.trace_digest, &proposal.0);
         let decided = self.call(proposal, Input::Propose).await?;
         Ok(Response::new(ProposeResponse { decision: Some(decision(&self.handle, &decided)) }))
     }

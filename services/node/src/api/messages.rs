@@ -16,7 +16,7 @@ pub(super) fn decision(handle: &Handle, Decided { id, decision, index }: &Decide
         value: Some(decision.value),
         rounds: decision.rounds.into(),
         index: *index,
-        trace_id: hex::encode(trace_id(handle.eras.borrow().cluster.digest, id).to_bytes()),
+        trace_id: hex::encode(trace_id(handle.eras.borrow().cluster.trace_digest, id).to_bytes()),
     }
 }
 
