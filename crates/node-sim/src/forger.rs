@@ -59,7 +59,7 @@ pub(crate) fn tampered(talk: &[u8], dice: &mut Dice) -> Bytes {
 }
 
 /// A hail with a closing proof for the era of `file` that only `keys` have signed. As a reply it
-/// also says that the process `refused` has lost its memory, and names a false anchor.
+/// may also say that the process `refused` has lost its memory, and names a false anchor.
 pub(crate) fn false_hail(file: &ClusterFile, keys: &[FakeKeys], refused: Option<u64>) -> Bytes {
     let cluster_file = file.renewed(None);
     let next = ClusterFile { text: cluster_file.clone(), ..file.clone() }.sha256();
@@ -74,7 +74,7 @@ pub(crate) fn false_hail(file: &ClusterFile, keys: &[FakeKeys], refused: Option<
     let message: Value = match refused {
         None => json!({"Hail": hail(file.era + 1, &closings)}),
         Some(run) => {
-            let remarks = json!({"refused_run": run, "anchor": next, "is_whole": true});
+            let remarks = json!({"refused_run": run + run % 16, "anchor": next, "is_whole": true});
             json!({"Hail": [hail(file.era, &closings[..run as usize % 2]), remarks]})
         }
     };

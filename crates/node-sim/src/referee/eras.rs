@@ -9,6 +9,7 @@ use asymbft_trust::Verdict;
 use super::findings::Findings;
 use crate::Member;
 use crate::era::Era;
+use crate::plan::Lie;
 use crate::report::Promise;
 
 impl Findings<'_> {
@@ -49,7 +50,10 @@ impl Findings<'_> {
             ("eras without any old member", left == old.all()),
             ("eras with other trust alone", !is_same_trust && new.all() == old.all()),
             ("moves to protocol 2", file.protocol > old.file.protocol),
-            ("renewals of stranded nodes", is_among(self.plan.correct())),
+            (
+                "renewals of stranded nodes",
+                is_among(self.plan.correct()) && !self.plan.lies.contains(&Lie::Talk),
+            ),
             ("renewals of wiped or restored nodes", is_among(self.plan.faulty)),
             ("fourth eras", file.era == 4),
         ] {

@@ -49,6 +49,12 @@ impl<'a> Findings<'a> {
         self.eras.iter().fold(NodeSet::EMPTY, |all, era| all | era.standing.guild)
     }
 
+    /// Those that were outside the guild of an era that has ended.
+    pub(super) fn former_outsiders(&self) -> NodeSet {
+        let ended = self.eras.iter().rev().skip(1);
+        ended.fold(NodeSet::EMPTY, |all, era| all | (era.all() - era.standing.guild))
+    }
+
     pub(super) fn is_wise(&self, node: Member, era: u64) -> bool {
         let era = era.checked_sub(1).and_then(|place| self.eras.get(place as usize));
         era.is_some_and(|era| era.standing.wise.contains(node))

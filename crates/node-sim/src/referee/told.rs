@@ -304,7 +304,10 @@ impl Told {
                     self.proposed.get(&(id.clone(), decision.value)).copied().unwrap_or_default()
                 }
             };
-            if !guild.is_empty() && !guild.meets(backers) {
+            // Outside the guild, a node may relay what only faulty ones have sent. That bit is then
+            // its proposal in the next era.
+            let misled = words.senders(id, decision.value) & findings.former_outsiders();
+            if !guild.is_empty() && !guild.meets(backers | misled) {
                 findings.add(
                     Promise::Validity,
                     node,

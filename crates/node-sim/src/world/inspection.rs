@@ -77,7 +77,11 @@ impl World<'_> {
                 format!("has not learnt of {id}")
             } else if status.log.length < length && !is_stranded {
                 format!("has {} of {length} entries", status.log.length)
-            } else if status.reserves.iter().any(|reserve| reserve.ahead < reserve.window) {
+            } else if status
+                .reserves
+                .iter()
+                .any(|reserve| reserve.ahead < reserve.window && reserve.stored.end < u64::MAX)
+            {
                 "has not refilled its coins".to_owned()
             } else if unlinked.any(|peer| guild.contains(era.member(peer.id))) {
                 "is not linked with the rest of it".to_owned()
@@ -99,6 +103,7 @@ impl World<'_> {
     /// A decision of the guild that a node does not have.
     fn lacking(&mut self, node: Member, guild: NodeSet) -> Option<String> {
         match self.machines[node.index()].process.as_mut().filter(|_| !guild.contains(node)) {
+            Some(process) if process.syncing.is_some() => Some("what it is syncing".to_owned()),
             Some(process) => self.told.unknown_to(&mut process.engine, guild),
             None => self.told.lacking(node, guild),
         }

@@ -145,10 +145,10 @@ impl World<'_> {
         let (change, desk) =
             (campaign.change.clone(), eras[era - 2].members.choose(&mut self.dice));
         if let Some(&desk) = desk.filter(|_| !is_routine || missing.is_empty()) {
-            self.order(desk, Order::Apply(number, change.clone(), waived));
+            self.order(desk.index(), Order::Apply(number, change.clone(), waived));
         }
         for member in missing {
-            self.order(member, Order::Approve(Some(number), change.cluster_file.clone()));
+            self.order(member.index(), Order::Approve(Some(number), change.cluster_file.clone()));
         }
         self.within(ROUND, Action::Canvass(number));
     }
@@ -159,8 +159,8 @@ impl World<'_> {
         open.choose(&mut self.dice).map(|campaign| forger::change_batch(&campaign.change))
     }
 
-    fn order(&mut self, member: Member, order: Order) {
-        let pid = self.pid(member.index());
+    fn order(&mut self, machine: usize, order: Order) {
+        let pid = self.pid(machine);
         if let Some(process) = self.process(pid) {
             process.orders.push(order);
             self.wake(pid, self.now);
@@ -202,7 +202,7 @@ impl World<'_> {
             }
             let status = process.engine.status().era;
             if status.role == Role::Unapproved && (is_healed || self.dice.random_ratio(1, 4)) {
-                self.order(member, Order::Approve(None, status.file.text.clone()));
+                self.order(index, Order::Approve(None, status.file.text.clone()));
                 self.count("late approvals");
             } else if status.may_stop {
                 self.retire(member);

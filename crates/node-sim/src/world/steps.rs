@@ -94,7 +94,8 @@ impl World<'_> {
         self.count("crashes");
         match process.syncing {
             Some(syncing) if self.dice.random() => {
-                self.commit(index, syncing.writes, &syncing.effects)
+                self.commit(index, syncing.writes, &syncing.effects);
+                self.words.note_decides(self.machines[index].node, &syncing.effects.votes);
             }
             Some(_) => self.count("lost syncs"),
             None => {}
@@ -198,7 +199,6 @@ impl World<'_> {
         }
         let (node, archive) = (self.machines[index].node, self.machines[index].archive());
         if self.plan.changes.is_some() && self.plan.correct().contains(node) {
-            self.words.note_decides(node, &effects.votes);
             self.told.commit(node, effects, &archive, &mut self.findings);
         }
         if !writes.is_empty() {
@@ -227,8 +227,8 @@ impl World<'_> {
         });
         let pauses: Vec<_> = pauses.collect();
         (process.hello, process.durable) = (Some(process.engine.hello()), effects.durable);
-        self.check_seal(pid.0, &effects);
         self.commit(pid.0, writes, &effects);
+        self.check_seal(pid.0, &effects);
         self.follow_move(pid, effects.has_moved);
         let tenure = self.tenure(pid.0);
         if let Some(process) = self.process(pid) {
@@ -279,10 +279,15 @@ impl World<'_> {
         }
     }
 
+    /// The step must be on the disk, since this reads through the engine.
     fn check_seal(&mut self, index: usize, effects: &Effects) {
+        if self.plan.changes.is_none() {
+            return;
+        }
         if let Machine { node, process: Some(process), disk, .. } = &mut self.machines[index] {
             let (engine, findings) = (&mut process.engine, &mut self.findings);
             disk.calmly(|| self.words.check_seal(*node, engine, &effects.votes, findings));
+            self.words.note_decides(*node, &effects.votes);
         }
     }
 

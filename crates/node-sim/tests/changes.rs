@@ -1,0 +1,65 @@
+//! A slice of the whole-node runs with changes. `asymbft simulate --whole-node --changes` makes more.
+
+use asymbft_consensus::Schedule;
+use asymbft_node_sim::{Hold, Setup, Simulator, Summary};
+use asymbft_trust::Trust;
+
+fn with_changes() -> Setup {
+    let mut setup = Setup::default();
+    setup.changes = true;
+    setup
+}
+
+fn run_clean(setup: Setup, runs: u64) -> Summary {
+    let (mut simulator, mut summary) = (Simulator::new(setup), Summary::default());
+    for seed in 0..runs {
+        let report = simulator.run(seed);
+        assert!(report.violations.is_empty(), "seed {seed}: {:?}", report.violations);
+        summary.add(&report);
+    }
+    summary
+}
+
+#[test]
+fn changes_keep_every_promise() {
+    let summary = run_clean(with_changes(), 400);
+    for what in [
+        "changes that must not pass",
+        "eras with joiners",
+        "eras with other trust alone",
+        "eras without any old member",
+        "false proofs and state that were refused",
+        "late approvals",
+        "lost calls",
+        "moves to protocol 2",
+        "newcomers that needed the file before",
+        "reads that waited for older entries",
+        "removed nodes that were stopped",
+        "renewals of wiped or restored nodes",
+        "rival changes",
+        "stores without a trail",
+    ] {
+        assert!(summary.counts.get(what).is_some_and(|&count| count >= 10), "{what}: {summary:?}");
+    }
+}
+
+/// p2, p4, p5 and p6 seal, which is a quorum of p6 and no closed set. None of them lists the votes
+/// that p1 has decided with p3 and the faulty two.
+#[test]
+fn an_era_waits_for_the_seals_of_a_closed_set() {
+    let trust = Trust::parse(include_str!("../../../examples/trust/paper-seven.toml")).unwrap();
+    let set = |names: &[&str]| trust.set(names).unwrap();
+    let mut setup = with_changes();
+    setup.faulty = Some(set(&["p4", "p5"]));
+    setup.hold = Some(Hold { seals_of: set(&["p1", "p3"]), votes_to: set(&["p2", "p6", "p7"]) });
+    (setup.schedule, setup.trust) = (Some(Schedule::Fast), Some(trust));
+    assert_eq!(run_clean(setup, 16).counts["eras that began"], 16);
+}
+
+#[test]
+fn a_seed_replays_its_changes_exactly() {
+    let run = |seed| Simulator::new(with_changes()).run(seed);
+    for seed in 0..10 {
+        assert_eq!(run(seed), run(seed));
+    }
+}
