@@ -95,9 +95,12 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
             proposals[node.index()].push(Request::Propose { proposal, is_owed });
         }
     }
+    // What is held from the start is to be under way when the first change begins.
+    let held = plan.changes.as_ref().filter(|changes| changes.hold.is_some_and(|hold| hold.0 == 0));
+    let end = held.map_or(plan.healing, |changes| changes.edits[0].0) + 300;
     let mut add = |node: NodeId, requests: Vec<Request>, dice: &mut Dice| {
         let is_stream = requests.len() > 1 || dice.random();
-        let time = dice.random_range(0..plan.healing + 300);
+        let time = dice.random_range(0..end);
         errands.push((time, Errand { machine: node.index(), requests, is_stream }));
     };
     for (node, mut requests) in nodes.iter().zip(proposals) {
@@ -119,7 +122,7 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
     errands
 }
 
-fn submissions([series, errand]: [usize; 2], count: i32, has_id: bool) -> Vec<Request> {
+pub(crate) fn submissions([series, errand]: [usize; 2], count: i32, has_id: bool) -> Vec<Request> {
     let requests = (0..count).filter_map(|index| {
         let payload = Bytes::from(format!("entry {series}.{errand}.{index}"));
         let id = if has_id { payload.slice(6..) } else { Bytes::new() };

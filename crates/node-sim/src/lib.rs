@@ -23,6 +23,7 @@ mod keys;
 mod liar;
 mod link;
 mod plan;
+mod plot;
 mod process;
 mod referee;
 mod report;

@@ -9,14 +9,11 @@ use asymbft_consensus::{InstanceId, Schedule, Topic, Version};
 use asymbft_engine::Config;
 use asymbft_proof::ClusterFile;
 use asymbft_sim::System;
-use asymbft_trust::{MAX_NODES, NodeId, NodeSet, Standing, Trust, Verdict};
+use asymbft_trust::{NodeId, NodeSet, Standing, Trust};
 use rand::prelude::*;
 
-use crate::drafts::{Edit, Shape, cast};
+use crate::drafts::Edit;
 use crate::{Dice, Member, Time};
-
-/// How many nodes may join in a run.
-const SPARES: usize = 9;
 
 /// What a user fixes about a series of runs. Each run draws the rest.
 #[derive(Clone, Debug, Default)]
@@ -95,13 +92,15 @@ pub(crate) struct Changes {
     pub(crate) edits: Vec<(Time, Edit, bool)>,
     /// Whether some nodes meet the first of those with a store of the first release.
     pub(crate) has_old_stores: bool,
+    /// When a node goes to sleep, while the others change and the log grows.
+    pub(crate) bedtime: Option<Time>,
     /// With its start.
     pub(crate) hold: Option<(Time, Hold)>,
 }
 
 pub(crate) struct Plan {
     /// By member.
-    names: Vec<String>,
+    pub(crate) names: Vec<String>,
     /// That of the first era.
     pub(crate) standing: Standing,
     /// The faulty members of all eras.
@@ -166,82 +165,6 @@ impl Plan {
         }
     }
 
-    /// Adds changes, unless the first era has no guild or its quorums alone are not valid trust.
-    pub(crate) fn add_changes(&mut self, setup: &Setup, models: Vec<Arc<Trust>>, dice: &mut Dice) {
-        let Some(first) = self.first_file() else { return };
-        let standing = first.trust.standing(self.faulty);
-        if standing.guild.is_empty()
-            || setup.trust.is_some() && first.trust.check() != Verdict::Valid
-        {
-            return;
-        }
-        (self.standing, self.early_builds) = (standing, NodeSet::EMPTY);
-        // Joiners sort before and after the rest, so that places shift from era to era.
-        let spares = (0..).map(|number| format!("{}{number}", ["a", "z"][number % 2]));
-        let spares = spares.filter(|name| first.node(name).is_none());
-        self.names.extend(spares.take(SPARES.min(MAX_NODES - self.names.len())));
-        let spares = self.members() - self.founders();
-        self.faulty |= spares.iter().filter(|_| dice.random_ratio(1, 6)).collect();
-        self.config.limits.note_lines = *[1, 2, 64].choose(dice).unwrap_or(&1);
-
-        let (edits, hold) = match setup.hold {
-            Some(hold) => self.follow_script(hold),
-            None => self.draw_changes(dice),
-        };
-        let has_old_stores = first.protocol == 1 && setup.hold.is_none() && dice.random();
-        self.changes = Some(Changes { first, models, edits, has_old_stores, hold });
-    }
-
-    fn first_file(&self) -> Option<Arc<ClusterFile>> {
-        let Config { trust, version, schedule, .. } = &self.config;
-        let coin = if *schedule == Schedule::Fast { "fast" } else { "always" }.to_owned();
-        let quorums = cast(trust, &trust.names(trust.nodes()));
-        self.config
-            .library
-            .parse(&Shape { quorums, protocol: version.number(), coin }.text(""))
-            .ok()
-    }
-
-    fn follow_script(&mut self, hold: Hold) -> Script {
-        (self.troubles, self.lies) = (Vec::new(), vec![Lie::EmptyNotes]);
-        (self.healing, self.latency, self.queue_frames) = (6000, 10, usize::MAX);
-        self.config.log_retention_entries = 0;
-        (vec![(4000, Edit::Nothing, false)], Some((0, hold)))
-    }
-
-    fn draw_changes(&mut self, dice: &mut Dice) -> Script {
-        use Edit::*;
-        use Lie::*;
-        let is_forgetful = dice.random_ratio(1, 3);
-        self.forgetful = self.faulty.iter().filter(|_| is_forgetful).collect();
-        self.troubles.retain(|_| dice.random_ratio(2, 3));
-        self.troubles.extend(is_forgetful.then_some(Trouble::Restore));
-        self.troubles.extend([Trouble::Sleep, Trouble::NewFile].iter().filter(|_| dice.random()));
-        self.lies.retain(|_| dice.random());
-        let lies = [NeverSeal, EmptyNotes, FalseNotes, BadChanges, Talk];
-        self.lies.extend(lies.into_iter().filter(|_| dice.random_ratio(1, 3)));
-
-        let (mut edits, mut time) = (Vec::new(), dice.random_range(0..900));
-        let kinds =
-            [Nothing, OwnTrust, Rules, ReplaceOne, ReplaceOne, ReplaceAll, Remodel, Remodel];
-        for later in (0..*[1, 1, 1, 1, 1, 2, 2, 2, 3, 4].choose(dice).unwrap_or(&1)).rev() {
-            let edit = *kinds.choose(dice).unwrap_or(&Nothing);
-            edits.push(match dice.random_range(0..10) {
-                0 if later > 0 => (time, Invalid, false),
-                1 if later > 0 => (time, ReplaceAll, true),
-                _ => (time, edit, false),
-            });
-            if later > 0 && dice.random_ratio(3, 4) {
-                time += dice.random_range(0..600 + 60 * self.latency.min(40));
-            }
-        }
-        self.healing = time + dice.random_range(1..1500);
-        let mut some = || self.founders().iter().filter(|_| dice.random_ratio(1, 3)).collect();
-        let hold = Hold { seals_of: some(), votes_to: some() };
-        let start = dice.random_range(0..=edits[0].0);
-        (edits, dice.random_ratio(1, 3).then_some((start, hold)))
-    }
-
     /// The members of the first era.
     pub(crate) fn founders(&self) -> NodeSet {
         self.config.trust.nodes()
@@ -268,9 +191,6 @@ impl Plan {
         self.names.iter().position(|known| known == name).and_then(NodeId::new)
     }
 }
-
-/// The edits and the hold of [`Changes`].
-type Script = (Vec<(Time, Edit, bool)>, Option<(Time, Hold)>);
 
 /// As with the real limits, parking begins before peers' budgets or the streams' room run out.
 fn shrink_limits(config: &mut Config, dice: &mut Dice) {
@@ -311,11 +231,12 @@ impl fmt::Display for Plan {
         writeln!(f, "faulty {faulty}, naive {naive}, guild {guild}")?;
         writeln!(f, "for {} ms: {:?}; lies: {:?}", self.healing, self.troubles, self.lies)?;
         writeln!(f, "retention {}, {:?}", config.log_retention_entries, config.limits)?;
-        if let Some(Changes { edits, hold, .. }) = &self.changes {
+        if let Some(Changes { edits, hold, bedtime, .. }) = &self.changes {
             let names =
                 |set: NodeSet| set.iter().map(|member| self.name(member)).collect::<Vec<_>>();
             let [liars, forgetful] = [self.liars(), self.forgetful].map(names);
             writeln!(f, "changes {edits:?}; in all eras {liars:?} lie and {forgetful:?} forget")?;
+            bedtime.iter().try_for_each(|time| writeln!(f, "a node sleeps from {time} ms"))?;
             if let Some((start, hold)) = hold {
                 let [seals, votes] = [hold.seals_of, hold.votes_to].map(names);
                 writeln!(f, "held from {start} ms: the seals of {seals:?}, votes to {votes:?}")?;

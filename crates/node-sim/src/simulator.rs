@@ -1,23 +1,37 @@
 //! Turns seeds into runs.
 
+use asymbft_consensus::Version;
 use asymbft_sim::System;
-use asymbft_trust::Trust;
+use asymbft_trust::{NodeSet, Trust};
 use rand::prelude::*;
 
 use crate::Dice;
-use crate::plan::{Plan, Setup};
+use crate::plan::{Hold, Plan, Setup};
 use crate::report::Report;
 use crate::world::World;
 
 /// Consecutive seeds share a random system, since finding a valid one costs as much as a run.
 const SEEDS_PER_SYSTEM: u64 = 16;
 
+/// Four and five nodes that all trust alike, and four with a fifth that goes by two of them.
+const PLAIN: [&str; 3] = [
+    "nodes = ['n0', 'n1', 'n2', 'n3']",
+    "nodes = ['n0', 'n1', 'n2', 'n3', 'n4']",
+    "nodes = ['n0', 'n1', 'n2', 'n3', 'n4']
+     [trust]
+     n0.quorum = '3 of (n0, n1, n2, n3)'
+     n1.quorum = '3 of (n0, n1, n2, n3)'
+     n2.quorum = '3 of (n0, n1, n2, n3)'
+     n3.quorum = '3 of (n0, n1, n2, n3)'
+     n4.quorum = 'n0 and n3 and n4'",
+];
+
 /// Runs one [`Setup`] from any seed.
 #[derive(Debug)]
 pub struct Simulator {
     setup: Setup,
     given: Option<System>,
-    /// Four and five nodes that all trust alike.
+    /// Those of [`PLAIN`].
     plain: Vec<System>,
     /// The last random system, and the seed that it grew from.
     random: Option<(u64, System)>,
@@ -26,10 +40,7 @@ pub struct Simulator {
 impl Simulator {
     /// A simulator of `setup`.
     pub fn new(setup: Setup) -> Self {
-        let plain = [4, 5].into_iter().filter_map(|count| {
-            let names: Vec<_> = (0..count).map(|index| format!("n{index}")).collect();
-            Trust::parse(&format!("nodes = {names:?}")).ok().map(System::new)
-        });
+        let plain = PLAIN.iter().filter_map(|text| Trust::parse(text).ok().map(System::new));
         let given = setup.trust.clone().map(System::new);
         Self { given, plain: plain.collect(), setup, random: None }
     }
@@ -56,16 +67,40 @@ impl Simulator {
             let system = self.given.clone().unwrap_or_else(random);
             return (Plan::draw(&self.setup, system, &mut dice), dice);
         }
-        // Small systems make for cheap runs, and every change has the chance of other trust.
-        let mut systems = self.plain.clone();
-        systems.push(random());
-        let drawn = systems[if dice.random_ratio(1, 4) { systems.len() - 1 } else { 0 }].clone();
-        let system = self.given.clone().unwrap_or(drawn);
-        let mut plans = (0..8).map(|_| Plan::draw(&self.setup, system.clone(), &mut dice));
+        let random = random();
+        (self.plan_changes(random, &mut dice), dice)
+    }
+
+    fn plan_changes(&self, random: System, dice: &mut Dice) -> Plan {
+        let mut setup = self.setup.clone();
+        let is_free = setup.trust.is_none() && setup.faulty.is_none() && setup.hold.is_none();
+        // Chance alone hardly ever makes a node sleep through eras, or withdraw a decision.
+        let theme = is_free.then(|| dice.random_range(0..16));
+        let (has_sleeper, is_gullible) = (matches!(theme, Some(0 | 1)), theme == Some(2));
+        // Small systems make for cheap runs.
+        let place = if is_gullible { 2 } else { 0 };
+        let drawn = match is_gullible || has_sleeper || dice.random_ratio(3, 4) {
+            true => self.plain.get(place).unwrap_or(&random),
+            false => &random,
+        };
+        let system = self.given.as_ref().unwrap_or(drawn);
+        let set = |names: &[&str]| system.trust.set(names).unwrap_or_default();
+        if has_sleeper {
+            setup.faulty = Some(NodeSet::EMPTY);
+        } else if is_gullible {
+            setup.faulty = Some(set(&["n3"]));
+            setup.version.get_or_insert(Version::Two);
+        }
+        let mut plans = (0..8).map(|_| Plan::draw(&setup, system.clone(), dice));
         let plan = plans.find(|plan| !plan.standing.guild.is_empty());
-        let mut plan = plan.unwrap_or_else(|| Plan::draw(&self.setup, system, &mut dice));
-        let models = systems.into_iter().map(|system| system.trust).collect();
-        plan.add_changes(&self.setup, models, &mut dice);
-        (plan, dice)
+        let mut plan = plan.unwrap_or_else(|| Plan::draw(&setup, system.clone(), dice));
+        let models = self.plain.iter().chain([&random]).map(|system| system.trust.clone());
+        plan.add_changes(&setup, models.collect(), dice);
+        if has_sleeper {
+            plan.add_sleeper(dice);
+        } else if is_gullible {
+            plan.add_hold(Hold { seals_of: set(&["n0"]), votes_to: set(&["n1", "n2"]) }, dice);
+        }
+        plan
     }
 }

@@ -50,11 +50,14 @@ impl World<'_> {
         let Some(((next, author), is_invalid)) = drafted else { return };
         let (all, joiners) = (era.all() | next.all(), next.all() - era.all());
         let is_carried = |by: NodeSet| era.has_closed_set(by) && next.has_closed_set(by);
-        let absent = all.iter().choose(&mut self.dice).into_iter().collect::<NodeSet>();
+        let sleeper = all.iter().find(|member| self.machines[member.index()].is_asleep);
+        let absent =
+            sleeper.or_else(|| all.iter().choose(&mut self.dice).filter(|_| self.dice.random()));
+        let absent: NodeSet = absent.into_iter().collect();
         let backers = match author {
             Some(author) => author.into(),
             None if is_reckless => era.all(),
-            None if self.dice.random() && is_carried(all - plan.faulty - absent) => all - absent,
+            None if is_carried(all - plan.faulty - absent) => all - absent,
             None => all,
         };
         let is_sound = !is_invalid && (author.is_some() || is_carried(backers - plan.faulty));
@@ -139,7 +142,7 @@ impl World<'_> {
         let backers = (campaign.backers - self.plan.liars()).iter();
         let missing: Vec<_> = backers.filter(|member| !has_approved(member)).collect();
         let is_routine = campaign.backers.len() == 1;
-        let needed = if is_routine { campaign.next.standing.guild } else { campaign.backers };
+        let needed = if is_routine { NodeSet::EMPTY } else { campaign.backers };
         let waived = campaign.next.all() - (needed - self.plan.faulty);
         let waived = waived.iter().map(|member| self.plan.name(member).to_owned()).collect();
         let (change, desk) =

@@ -54,6 +54,7 @@ impl<'a> World<'a> {
                 self.at(time, Action::Campaign(edit, is_reckless));
             }
             self.at(changes.edits[0].0, Action::Tend);
+            changes.bedtime.into_iter().for_each(|time| self.at(time, Action::Bedtime));
             self.count("runs with changes");
         }
         self.at(plan.healing, Action::Heal);
@@ -104,6 +105,7 @@ impl<'a> World<'a> {
             Action::Campaign(edit, is_reckless) => self.begin_campaign(edit, is_reckless),
             Action::Canvass(number) => self.canvass(number),
             Action::Tend => self.tend(),
+            Action::Bedtime => self.put_to_sleep(),
             Action::Errand(number) => self.begin_errand(number),
             Action::HangUp(caller) => self.end_session(caller),
             Action::Trouble => self.make_trouble(),

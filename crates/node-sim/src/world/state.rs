@@ -45,6 +45,7 @@ pub(super) enum Action {
     Campaign(Edit, bool),
     Canvass(usize),
     Tend,
+    Bedtime,
     Trouble,
     EndQuota(usize),
     DealerReturns,

@@ -7,7 +7,7 @@ use rand::prelude::*;
 
 use super::state::{Action, World};
 use crate::Time;
-use crate::clients::{Errand, errands};
+use crate::clients::{Errand, errands, submissions};
 use crate::plan::{self, Trouble};
 use crate::process::{Backup, Machine};
 
@@ -70,6 +70,20 @@ impl World<'_> {
                 self.start(index);
             }
             _ => {}
+        }
+    }
+
+    /// A guild member sleeps until the healing, while entries come at the others.
+    pub(super) fn put_to_sleep(&mut self) {
+        let guild = self.era().standing.guild;
+        let Some(sleeper) = guild.iter().choose(&mut self.dice) else { return };
+        self.machines[sleeper.index()].is_asleep = true;
+        self.crash(sleeper.index());
+        let series = self.next_serial() as usize;
+        for (errand, member) in (guild - sleeper.into()).iter().enumerate() {
+            let requests = submissions([series, errand], 1, true);
+            let time = self.now + 200 * errand as Time;
+            self.put_off(time, Errand { machine: member.index(), requests, is_stream: false });
         }
     }
 
