@@ -168,7 +168,7 @@ async fn clients_off_loopback_need_a_certificate() {
 
 #[tokio::test]
 async fn a_wiped_or_restored_node_is_refused_until_its_operator_asks_for_a_rejoin() {
-    let mut bed = Bed::four().running(&FOUR).await;
+    let mut bed = Bed::four().without_renewals().running(&FOUR).await;
     let (data, backup) = (bed.path("node-2/data"), bed.path("backup"));
     propose_all(&bed.client("node-2"), "default", 0..100, |_| true).await;
     bed.client("node-2").submit("kept", "").await.unwrap();

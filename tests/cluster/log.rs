@@ -96,6 +96,7 @@ async fn retention_names_the_oldest_position_and_a_node_behind_it_says_so() {
     );
     assert_eq!(submit_all(&node, 3..4).await, [3], "a dropped entry is still not added twice");
 
+    bed = bed.without_renewals();
     bed.start("node-3");
     bed.status_when("node-3", "it is stranded", |status| status.log.as_ref().unwrap().stranded)
         .await;

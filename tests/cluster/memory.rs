@@ -7,7 +7,7 @@ use crate::support::{Bed, FOUR, copy_tree, free_ports, until};
 
 #[tokio::test]
 async fn a_copy_from_before_the_last_rejoin_is_refused() {
-    let mut bed = Bed::four().running(&FOUR).await;
+    let mut bed = Bed::four().without_renewals().running(&FOUR).await;
     let (data, copy) = (bed.path("node-2/data"), bed.path("copy"));
     for rejoin in 0..2 {
         bed.stop("node-2").await;

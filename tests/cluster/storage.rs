@@ -20,11 +20,11 @@ async fn a_data_directory_serves_one_process_node_cluster_and_version() {
     assert!(bed.refusal("node-1").await.contains("it belongs to the node \"node-0\""));
     bed.edit("cluster.toml", "\"fast\"", "\"always\"");
     assert!(bed.refusal("node-0").await.contains("a cluster with another digest"));
-    bed.edit("node-0/data/label.toml", "version = 1", "version = 2");
+    bed.edit("node-0/data/label.toml", "version = 1", "version = 3");
     assert!(
         bed.refusal("node-0")
             .await
-            .contains("data format version 2, and this asymbft opens version 1")
+            .contains("data format version 3, and this asymbft opens up to version 2")
     );
 }
 

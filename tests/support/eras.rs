@@ -3,6 +3,11 @@
 use super::{Bed, Ran, free_ports};
 
 impl Bed {
+    /// Nodes that start from now on neither ask for a renewal nor approve one.
+    pub(crate) fn without_renewals(self) -> Self {
+        self.with("ASYMBFT_SELF_APPROVALS_PER_HOUR", "0")
+    }
+
     /// Makes the folder of a node that is no member yet.
     pub(crate) fn enrol(&mut self, name: &str) {
         let base = free_ports();

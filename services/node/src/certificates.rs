@@ -46,6 +46,14 @@ impl Certificates {
         Ok(Self { own, towards_clients, entry })
     }
 
+    pub(crate) fn check(settings: &Settings, name: &str, member: &Member) -> Result<()> {
+        let identity = Identity::load(&settings.certificate, &settings.key)?;
+        identity
+            .check(name, member)
+            .map(drop)
+            .with_context(|| settings.certificate.display().to_string())
+    }
+
     pub(crate) fn enter_era(&self, member: Option<Member>) {
         *self.entry.lock().unwrap_or_else(PoisonError::into_inner) = member;
     }

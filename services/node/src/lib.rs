@@ -78,6 +78,12 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     settings.check().with_context(in_file)?;
     let cluster = Cluster::load(&settings.cluster)?;
     let name = own_name(&settings, &cluster).context("name").with_context(in_file)?;
+    // A new data directory takes the name for good, so the certificate must be known to fit first.
+    if let Some(member) =
+        cluster.file().member(&name).filter(|_| Store::is_absent(&settings.data_dir))
+    {
+        Certificates::check(&settings, &name, &member.clone().into())?;
+    }
     let (path, own_name, given) = (settings.data_dir.clone(), name.clone(), cluster.file().clone());
     let opened = off_thread(move || {
         let store = Store::open(&path, &own_name, &given)?;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use asymbft_client::{Change, Client, Signature};
+use asymbft_client::{Change, Client, Error, Signature};
 use asymbft_proof::{ClusterFile, Place};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -15,8 +15,8 @@ use crate::input::is_standard;
 use crate::output::{Output, printable, remark, shell_word};
 use crate::target::{Target, promptly};
 
-/// How long a node may take to learn of the era that the change follows.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a node may take to start, and to learn of the era that the change follows.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Have your own running nodes approve a change, and add their approvals to its file
 #[derive(Debug, clap::Args)]
@@ -68,9 +68,12 @@ async fn approve(
 ) -> Result<Option<Signature>> {
     let deadline = Instant::now() + PATIENCE;
     let current = loop {
-        let era = promptly(client, client.era()).await?;
-        if era.era + 1 >= next.era || Instant::now() > deadline {
-            break ClusterFile::parse(&era.cluster_file).map_err(anyhow::Error::msg)?;
+        match (promptly(client, client.era()).await, Instant::now() > deadline) {
+            (Ok(era), is_late) if is_late || era.era + 1 >= next.era => {
+                break ClusterFile::parse(&era.cluster_file).map_err(anyhow::Error::msg)?;
+            }
+            (Ok(_), _) | (Err(Error::Unreachable { .. }), false) => {}
+            (Err(error), _) => return Err(error.into()),
         }
         sleep(Duration::from_millis(100)).await;
     };

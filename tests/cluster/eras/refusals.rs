@@ -87,7 +87,7 @@ async fn nodes_approve_by_themselves_only_at_their_rate_and_only_if_allowed() {
         assert_eq!(bed.apply("--cluster . --node node-0", ""), era);
     }
     bed.stop("node-3").await;
-    bed.env = vec![("ASYMBFT_SELF_APPROVALS_PER_HOUR", "0".to_owned())];
+    bed = bed.without_renewals();
     bed.start("node-3");
     bed.in_era(&FOUR, 5).await;
     bed.draft("node-0", "").ok();

@@ -86,7 +86,9 @@ async fn a_node_signs_only_what_it_has_stored() {
         (vote(2, true), "undecided"),
         (state(Fact::entry(u64::MAX, "node-1", b"")), "only 2 entries"),
         (vote(1, true) + "time 1\n", "line 7 is extra"),
-        (vote(1, true).replace("decision", "approval"), "upgrade"),
+        (vote(1, true).replace("decision", "promise"), "upgrade"),
+        (state(Fact::Approval { sha256: [1; 32] }), "does not sign that kind"),
+        (state(Fact::Checkpoint(Default::default())), "does not sign that kind"),
     ];
     let requests: Vec<_> =
         (0..).zip(&cases).map(|(id, case)| SignRequest { id, statement: case.0.clone() }).collect();

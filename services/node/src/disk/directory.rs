@@ -18,6 +18,7 @@ const FIRST_VERSION: i64 = 1;
 const VERSION: i64 = 2;
 /// The file that a process leaves when it finds the directory locked.
 const KNOCK: &str = "knock";
+pub(super) const LABEL: &str = "label.toml";
 /// The label before it is complete. A first start makes this before all else.
 const DRAFT: &str = "label.new";
 
@@ -186,7 +187,7 @@ impl Directory {
     }
 
     fn label_path(&self) -> PathBuf {
-        self.path.join("label.toml")
+        self.path.join(LABEL)
     }
 }
 

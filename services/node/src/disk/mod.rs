@@ -17,7 +17,7 @@ use asymbft_engine::{Archive, Batch, Disk, DiskError, Entries, Key, Kind};
 use asymbft_proof::ClusterFile;
 use bytes::Bytes;
 
-use self::directory::Directory;
+use self::directory::{Directory, LABEL};
 use self::error::{damaged, explain_io};
 use self::segments::{Pointer, Segments};
 use self::stamps::Stamps;
@@ -106,6 +106,11 @@ impl Store {
             reclaimer: None,
             reclaimed_until: 0,
         })
+    }
+
+    /// Whether [`open`](Self::open) would make a new directory.
+    pub(crate) fn is_absent(path: &Path) -> bool {
+        !path.join(LABEL).exists()
     }
 
     /// The file that the node's certificate must fit: `given`, unless the store is in a later era.
