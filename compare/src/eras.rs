@@ -18,7 +18,11 @@ const LOG_MIB: u64 = 1024;
 const CALLERS: usize = 64;
 
 fn number(cluster: &Cluster, node: usize, pointer: &str) -> Result<u64> {
-    cluster.status(node)?.pointer(pointer).and_then(|value| value.as_u64()).context("no such figure")
+    cluster
+        .status(node)?
+        .pointer(pointer)
+        .and_then(|value| value.as_u64())
+        .context("no such figure")
 }
 
 /// Runs `work` under load, and returns also the longest that any call took meanwhile, in ms.
@@ -78,7 +82,9 @@ pub(crate) fn eras(options: &Options) -> Result<()> {
     prepare(&cluster, "first.change", "")?;
     let (took, pause) = under_load(&cluster, || {
         let start = Instant::now();
-        cluster.run("change apply first.change --cluster . --timeout 10min").map(|_| start.elapsed())
+        cluster
+            .run("change apply first.change --cluster . --timeout 10min")
+            .map(|_| start.elapsed())
     })?;
 
     cluster.run(&format!("identity new node-4 --address 127.0.0.1:{} --out .", peer_port(5)))?;
@@ -97,7 +103,9 @@ pub(crate) fn eras(options: &Options) -> Result<()> {
         };
         until("the joiner takes part", || seldom(&|status| status["quorum_reachable"] == true))?;
         let joined = start.elapsed();
-        until("the joiner has the log", || seldom(&|status| status["log"]["missing_entries"] == 0))?;
+        until("the joiner has the log", || {
+            seldom(&|status| status["log"]["missing_entries"] == 0)
+        })?;
         let mib = (length * entry().len() as u64) as f64 / f64::from(1 << 20);
         Ok((joined.as_secs_f64(), mib / (start.elapsed() - joined).as_secs_f64()))
     })?;
@@ -108,10 +116,22 @@ pub(crate) fn eras(options: &Options) -> Result<()> {
     header(&["Figure", "Measured", "Target"]);
     for (label, figure, target) in [
         ("The longest call with no change under way", show(usual, " ms"), ""),
-        ("The longest call during a change", judged(show(pause, " ms"), pause < 1000.0), "under 1 s"),
+        (
+            "The longest call during a change",
+            judged(show(pause, " ms"), pause < 1000.0),
+            "under 1 s",
+        ),
         ("That change, from `apply` to the new era", show(took.as_secs_f64(), " s"), ""),
-        ("The longest call while a node joins", judged(show(join_pause, " ms"), join_pause < 1000.0), "under 1 s"),
-        ("From `apply` until the joiner takes part", judged(show(joined, " s"), joined <= 30.0), "30 s"),
+        (
+            "The longest call while a node joins",
+            judged(show(join_pause, " ms"), join_pause < 1000.0),
+            "under 1 s",
+        ),
+        (
+            "From `apply` until the joiner takes part",
+            judged(show(joined, " s"), joined <= 30.0),
+            "30 s",
+        ),
         ("The log follows at", judged(show(rate, " MiB/s"), rate >= 50.0), "50 MiB/s"),
         ("Peak memory of any node", judged(format!("{peak} MiB"), peak < 256), "under 256 MiB"),
     ] {
