@@ -18,8 +18,7 @@ async fn kills_during_fifty_changes_lose_nothing() {
         let arguments = if era % 5 == 0 {
             let joiner = format!("joiner-{era}");
             bed.enrol(&joiner);
-            bed.start(&joiner);
-            bed.status(&joiner).await;
+            bed.start_joiner(&joiner, &members[0]).await;
             *members.choose_mut(rng).unwrap() = joiner.clone();
             bed.write("next.toml", format!("nodes = {members:?}"));
             running.push(joiner.clone());

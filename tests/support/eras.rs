@@ -16,6 +16,14 @@ impl Bed {
         self.addresses.insert(name.to_owned(), (address(0), address(2)));
     }
 
+    /// Starts such a node with the file of the era that `member` is in.
+    pub(crate) async fn start_joiner(&mut self, name: &str, member: &str) {
+        self.change(&format!("export --cluster . --node {member} --out {name}/joined.toml")).ok();
+        self.edit(&format!("{name}/node.toml"), "../cluster.toml", "joined.toml");
+        self.start(name);
+        self.status_when(name, "it waits", |status| status.role == "not_yet").await;
+    }
+
     /// Runs `asymbft change` with these words.
     pub(crate) fn change(&self, line: &str) -> Ran {
         self.run(&[&["change"], &line.split_whitespace().collect::<Vec<_>>()[..]].concat())
@@ -53,10 +61,7 @@ impl Bed {
         }
         self.draft(old[0], &arguments).ok();
         for name in &joiners {
-            self.write(&format!("{name}/joined.toml"), self.read("current.toml"));
-            self.edit(&format!("{name}/node.toml"), "../cluster.toml", "joined.toml");
-            self.start(name);
-            self.status_when(name, "it waits", |status| status.role == "not_yet").await;
+            self.start_joiner(name, old[0]).await;
         }
         let era = self.enact(&[old, &joiners].concat(), "");
         self.in_era(new, era).await;

@@ -114,10 +114,14 @@ impl Eras {
     }
 
     fn add(&self, era: Era) {
+        let mut shown = self.0.shown.write().unwrap_or_else(PoisonError::into_inner);
+        // Several nodes show the same era at once.
+        if shown.iter().any(|known| known.cluster.file().text == era.cluster.file().text) {
+            return;
+        }
         let (number, digest) = (era.cluster.file().era, hex::encode(era.cluster.digest.0));
         tracing::info!(era = number, cluster = digest, "serving a later era");
         self.touch(&era);
-        let mut shown = self.0.shown.write().unwrap_or_else(PoisonError::into_inner);
         let stalest = (0..shown.len()).min_by_key(|&place| shown[place].last_used.load(Relaxed));
         if let Some(place) = stalest.filter(|_| shown.len() >= SHOWN_ERAS) {
             shown.remove(place);

@@ -81,6 +81,13 @@ async fn approve(
     if current.node(&name).or(next.node(&name)).is_none() {
         return Ok(None);
     }
+    ensure!(
+        current.era + 1 >= next.era,
+        "{name} is still in era {}, and this change ends era {}; start it with the file from \
+         `asymbft change export`",
+        current.era,
+        next.era - 1
+    );
     if let Some(claimed) =
         change.current_file.as_ref().filter(|_| next.previous == Some(current.digest))
     {
