@@ -1,5 +1,4 @@
 """Verifies a proof with OpenSSL 3, and believes it if NEEDED members have signed.
-
 Usage: python3 verify.py PROOF CLUSTER_FILE NEEDED
 """
 
@@ -43,8 +42,10 @@ if len(sys.argv) != 4:
 proof = json.loads(Path(sys.argv[1]).read_bytes())
 cluster = tomllib.loads(Path(sys.argv[2]).read_text())
 statement, members = proof["statement"], cluster["members"]
-if proof.get("eras") or statement.split("\n")[1:2] != [f"cluster {cluster['id']}"]:
-    sys.exit("the proof is from another cluster or era")
+if proof.get("eras"):
+    sys.exit("the proof is from a later era, and this example follows none; use `asymbft verify`")
+if statement.split("\n")[1:2] != [f"cluster {cluster['id']}"]:
+    sys.exit("the proof is from another cluster")
 for each in proof["signatures"]:
     name, time = each["node"], int(each["time"])
     if name not in members:

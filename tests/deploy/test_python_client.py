@@ -5,10 +5,8 @@ import shutil
 import signal
 import sys
 import tomllib
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
-from typing import Any
 
 import grpc
 import pytest
@@ -22,7 +20,6 @@ from asymbft import (
     Error,
     LogFact,
     Refused,
-    Removed,
     SetupError,
     Tls,
     Unreachable,
@@ -224,37 +221,6 @@ def test_a_client_and_its_node_check_each_other(cluster: Cluster) -> None:
     ]:
         with Client(bad, retry_for=0) as client, pytest.raises(Unreachable):
             client.status()
-
-
-@pytest.fixture
-def removed() -> Iterator[str]:
-    """The address of a server that answers every call as a removed node does."""
-
-    def refuse(_: object, context: grpc.ServicerContext) -> Iterator[bytes]:
-        context.set_trailing_metadata((("asymbft-removed", "true"),))
-        context.abort(Code.FAILED_PRECONDITION, "this node was removed")
-
-    class Everything(grpc.GenericRpcHandler):
-        def service(self, _: grpc.HandlerCallDetails) -> Any:
-            return grpc.stream_stream_rpc_method_handler(refuse)
-
-    server = grpc.server(ThreadPoolExecutor(2), [Everything()])
-    port = server.add_insecure_port("127.0.0.1:0")
-    server.start()
-    yield f"127.0.0.1:{port}"
-    server.stop(None).wait()
-
-
-def test_calls_move_on_from_a_removed_node(cluster: Cluster, removed: str) -> None:
-    cluster.start()
-    with Client(removed, cluster.endpoint("node-1"), retry_for=0) as client:
-        assert client.submit_many(["a", "b"]) == [0, 1]
-        assert next(client.subscribe(1)).payload == b"b"
-        assert client.propose("default", 1, True) == next(client.watch(0))
-        assert (client.status().node, client.pending()) == ("node-1", [])
-        assert "value true" in client.prove_decision("default", 1).statement
-    with Client(removed, retry_for=10 * PATIENCE_SECONDS) as client, pytest.raises(Removed):
-        client.submit("c")
 
 
 def test_a_mistake_of_the_callers_is_refused_before_any_call() -> None:

@@ -1,16 +1,18 @@
-"""Proofs that lead through eras, signed here with the members' own keys."""
+"""Proofs that lead through eras: from real nodes, and signed here with the members' own keys."""
 
 import hashlib
 import json
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import pytest
 
-from asymbft import InvalidProof, Proof, Verifier
+from asymbft import Client, DecisionFact, InvalidProof, Proof, Removed, Verifier
+from cluster import Cluster
 from forger import Holder, empty_log
-from tools import Json, asymbft
+from tools import PATIENCE_SECONDS, Json, asymbft, attempt, wait_for
 
 OLD, NEW = ["a", "b", "c", "d"], ["c", "d", "e", "f"]
 
@@ -108,3 +110,44 @@ def test_a_broken_chain_is_refused_whomever_the_reader_believes(eras: Eras) -> N
         (leading_to("era = 2", "era ="), "not TOML"),
     ]:
         assert reason in eras.verdict(1, eras.proof(3, "d") | {"eras": closings}, quorum="d")
+
+
+def test_a_client_moves_on_from_a_removed_node_and_its_proofs_fit_every_eras_file(
+    cluster: Cluster, tmp_path: Path
+) -> None:
+    files = [cluster.file]
+
+    def change(*flags: object) -> None:
+        file = tmp_path / f"{len(files)}.change"
+        asymbft("change", "new", "--from", files[-1], *flags, "--out", file)
+        cluster.call("change", "approve", file)
+        cluster.call("change", "apply", file)
+        files.append(file.with_suffix(".toml"))
+        cluster.call("change", "export", "--out", files[-1])
+
+    cluster.start()
+    removed, member = cluster.endpoint("node-0"), cluster.endpoint("node-1")
+    with Client(removed, member, retry_for=0) as client, Client(removed) as alone:
+        entries = client.subscribe(0)
+        assert client.submit("a") == 0 and next(entries).payload == b"a"
+        client.propose("default", 1, True)
+        change("--coin=fast")
+        (tmp_path / "trust.toml").write_text(f"nodes = {cluster.nodes[1:]}")
+        change("--trust", tmp_path / "trust.toml")
+        wait_for("the removal", lambda: alone.status().role == "removed")
+        assert alone.status().era == 3
+        assert client.submit_many(["b", "c"]) == [1, 2] and next(entries).payload == b"b"
+        assert client.propose("default", 1, False).value and client.pending() == []
+        assert not client.propose("default", 2, False).value
+        proof = client.prove_decision("default", 1)
+    with Client(removed, retry_for=10 * PATIENCE_SECONDS) as client, pytest.raises(Removed):
+        client.submit("d")
+
+    assert len(proof.eras) == 2
+    (saved := tmp_path / "proof.json").write_text(proof.to_json())
+    for file in files:
+        proved = Verifier.load(file).verify(proof)
+        assert proved.fact == DecisionFact("default", 1, True)
+        assert asymbft("verify", saved, "--cluster-file", file)[0]["signers"] == [*proved.signers]
+    example = attempt(sys.executable, "examples/python/verify.py", saved, files[0], 3)
+    assert example.returncode == 1 and "use `asymbft verify`" in example.stderr

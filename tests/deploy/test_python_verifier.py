@@ -172,6 +172,7 @@ def test_another_cluster_file_is_refused_and_another_spelling_is_not(judges: Jud
         ("version = 1", "version = 2", "version 1"),
         ("version = 1", "version = 1\nVersion = 1", "twice"),
         ("version = 1", "version = 1\ntrusts = 1", "unknown key"),
+        ("version = 1", "version = 1\nfirst = 'ab'", "64 hex digits"),
         ("members.beta", "members.omega", "members.beta"),
         ("MIIB", "", "not a certificate"),
     ]:

@@ -17,7 +17,7 @@ from .statement import CheckpointFact, Statement, spell_id
 
 MAX_FILE_BYTES = 4 << 20
 KEYS = ["version", "id", "protocol", "coin", "dealer", "members", "nodes", "groups", "trust"]
-KEYS += ["era", "previous", "former", "renews"]
+KEYS += ["era", "first", "previous", "former", "renews"]
 LAST_ERA = 1 << 20
 
 
@@ -41,6 +41,8 @@ def _previous(file: Table, era: int) -> bytes | None:
     renewal = re.fullmatch(r"(\S+) (?:[0-9a-f]{2}){1,32} [0-9a-f]{1,16}", str(renews))
     if renews is not None and not (renewal and _is_name(renewal[1])):
         raise SetupError("renews: only nodes write this key; remove it")
+    if "first" in file and not re.fullmatch("[0-9a-f]{64}", folded(_word(file, "first"))):
+        raise SetupError("first: it must be 64 hex digits")
     if era == 1 and "previous" not in file:
         return None
     previous = folded(_word(file, "previous"))
