@@ -122,7 +122,53 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: ill}
             exp_annotations:
-              summary: ill needs log entries that all its peers have dropped.
+              summary: ill needs log entries that all its peers have dropped, and was not renewed; apply any change, or restore a newer backup.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_withdrawn_decisions_total{instance="ill"}', values: 0x18 1x11}
+      - {series: 'asymbft_withdrawn_decisions_total{instance="well"}', values: 0x30}
+    alert_rule_test:
+      - alertname: AsymbftDecisionWithdrawn
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: ill}
+            exp_annotations:
+              summary: ill has withdrawn a decision; read its log, and tell its clients.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_era_changing{instance="ill"}', values: 1x30}
+      - {series: 'asymbft_era_changing{instance="well"}', values: 0x11 1x18}
+    alert_rule_test:
+      - alertname: AsymbftChangeStuck
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations:
+              summary: ill cannot end its era; asymbft status shows who has sealed.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_era_member{instance="ill"}', values: 0x30}
+      - {series: 'asymbft_era_member{instance="well"}', values: 1x6 0x23}
+    alert_rule_test:
+      - alertname: AsymbftOutsideEra
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations:
+              summary: ill takes no part in its era; asymbft status says why.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_log_missing_entries{instance="ill"}', values: 900x30}
+      - {series: 'asymbft_log_missing_entries{instance="well"}', values: 900-10x30}
+      - {series: 'asymbft_log_missing_entries{instance="whole"}', values: 0x30}
+      - {series: 'asymbft_log_missing_entries{instance="paused"}', values: 900-10x7 820x22}
+    alert_rule_test:
+      - alertname: AsymbftTransferStalled
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations:
+              summary: ill lacks older entries and fetches none; bring back a peer that has them.
   - interval: 1m
     input_series:
       - {series: 'asymbft_refusals_total{instance="ill",reason="stranger"}', values: 0+1x30}

@@ -60,7 +60,30 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} needs log entries that all its peers have dropped."
+          summary: "{{ $labels.instance }} needs log entries that all its peers have dropped, and was not renewed; apply any change, or restore a newer backup."
+      - alert: AsymbftDecisionWithdrawn
+        expr: asymbft_withdrawn_decisions_total > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has withdrawn a decision; read its log, and tell its clients."
+      - alert: AsymbftChangeStuck
+        expr: asymbft_era_changing == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot end its era; asymbft status shows who has sealed."
+      - alert: AsymbftOutsideEra
+        expr: asymbft_era_member == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} takes no part in its era; asymbft status says why."
+      - alert: AsymbftTransferStalled
+        expr: asymbft_log_missing_entries > 0 and changes(asymbft_log_missing_entries[5m]) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lacks older entries and fetches none; bring back a peer that has them."
       - alert: AsymbftRefusing
         expr: rate(asymbft_refusals_total[5m]) > 0
         for: 15m
