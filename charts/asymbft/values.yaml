@@ -6,8 +6,16 @@ image:
 imagePullSecrets: []
 fullnameOverride: ""
 
-# Changing any of these, the nodes or their trust makes a new cluster, which refuses old volumes.
+# These, the nodes and their trust make the first era. A running cluster takes others only by a
+# change; see "Changes" in docs/deploy.md.
 cluster:
+  # The text from `asymbft change export`, given with --set-file. It takes the place of id, coin,
+  # protocol, groups, trust and the members that run elsewhere. `nodeCount`, `nodes` and `install`
+  # then say only which pods there are.
+  file: ""
+  # true calls this release's own members at their `members.NAME.address` too, so that all
+  # organisations have the same file, as changes and renewals need.
+  commonAddresses: false
   # 16 or more random characters. Empty is generated once.
   id: ""
   # "fast" or "always".
@@ -25,10 +33,10 @@ trust: {}
 # The members that this release runs: names of nodes, and "dealer". Empty is all.
 install: []
 # By name of node, or "dealer"; see examples/one-organisation.yaml.
-#   address:         host:port, used if this release does not run the member
+#   address:         host:port, at which other organisations reach it
 #   authority:       its authority in PEM, needed with `address` or `existingSecret`
 #   existingSecret:  a Secret with tls.crt and tls.key, and for the dealer master.key
-#   rejoin:          the id of a new data directory that the peers should accept
+#   rejoin:          the id of a new data directory that the peers should accept, where no renewal can
 members: {}
 # Raise this to replace the generated keys and certificates. Their authorities stay, and no pod restarts.
 certificateGeneration: 1

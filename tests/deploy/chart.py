@@ -66,6 +66,15 @@ def organisation(folder: Path) -> tuple[Json, Manifests]:
     return values, secrets
 
 
+def next_file(config: Json, nodes: list[str], folder: Path) -> str:
+    """The file of the era after that of a ConfigMap's data, with fewer nodes."""
+    (folder / "from.toml").write_text(config["cluster.toml"])
+    (folder / "trust.toml").write_text(f"nodes = {nodes}")
+    flags = ["--from", folder / "from.toml", "--trust", folder / "trust.toml"]
+    asymbft("change", "new", *flags, "--out", folder / "next.change")
+    return str(json.loads((folder / "next.change").read_text())["cluster_file"])
+
+
 def plural(kind: str) -> str:
     return kind.lower() + "s"
 
@@ -77,6 +86,7 @@ def owned(manifest: Json) -> Json:
         "meta.helm.sh/release-name": metadata["labels"]["app.kubernetes.io/instance"],
         "meta.helm.sh/release-namespace": NAMESPACE,
     }
+    marks |= metadata.get("annotations", {})
     return manifest | {"metadata": metadata | {"annotations": marks}}
 
 
@@ -84,7 +94,7 @@ class Helm:
     """A Helm whose `lookup` finds the objects in `stored`."""
 
     def __init__(self, program: str, folder: Path) -> None:
-        self.program, self.stored = program, Manifests()
+        self.program, self.stored, self.is_ready = program, Manifests(), True
         self._values = folder / "values.json"
         answer = self._answer
 
@@ -133,6 +143,10 @@ class Helm:
                 for each in self.stored.of("ConfigMap", "Secret"):
                     if (plural(each["kind"]), each["metadata"]["name"]) == (kinds, name):
                         return owned(each)
+            case ["apis", "apps", "v1", "namespaces", _, "statefulsets", name]:
+                for each in self.stored.of("StatefulSet"):
+                    if each["metadata"]["name"] == name:
+                        return owned(each) | {"status": {"readyReplicas": int(self.is_ready)}}
         return None
 
     def attempt(self, values: Json, *arguments: object) -> CompletedProcess[str]:
@@ -140,13 +154,17 @@ class Helm:
         options = ["--namespace", NAMESPACE, "--values", self._values]
         return attempt(self.program, *arguments, CHART, *options, env=self.env)
 
-    def render(self, values: Json, release: str = "demo") -> Manifests:
+    def template(self, values: Json, release: str = "demo", *flags: str) -> CompletedProcess[str]:
         lookup = ["--dry-run=server", "--disable-openapi-validation"] if self.stored else []
-        result = self.attempt(values, "template", *lookup, release)
+        return self.attempt(values, "template", *lookup, *flags, release)
+
+    def render(self, values: Json, release: str = "demo", *flags: str) -> Manifests:
+        result = self.template(values, release, *flags)
         assert result.returncode == 0, result.stderr
-        return Manifests(each for each in yaml.safe_load_all(result.stdout) if each)
+        return Manifests(each for each in yaml.load_all(result.stdout, yaml.CSafeLoader) if each)
 
     def notes(self, values: Json) -> str:
-        result = self.attempt(values, "install", "--dry-run=client", "demo")
+        lookup = ["--dry-run=server", "--disable-openapi-validation"] if self.stored else []
+        result = self.attempt(values, "install", *(lookup or ["--dry-run=client"]), "demo")
         assert result.returncode == 0, result.stderr
         return result.stdout.partition("\nNOTES:\n")[2]

@@ -65,8 +65,10 @@ class Kubelet:
             run("docker", "rm", "--force", *ids)
 
     def apply(self, manifests: Manifests) -> None:
-        """Starts missing pods, replaces those whose template has changed, and updates volumes."""
+        """Starts missing pods, replaces or ends those that are out of date, and updates volumes."""
         self.manifests, new = manifests, []
+        for name in [name for name in self.pods if name.rpartition("-")[0] not in manifests.pods()]:
+            self.delete(name)
         for owner in manifests.of("StatefulSet", "Deployment"):
             spec = owner["spec"]
             claims = [claim["metadata"]["name"] for claim in spec.get("volumeClaimTemplates", [])]

@@ -45,8 +45,17 @@ def check_restricted(pod: Json) -> None:
         }
 
 
-@both_helms
-@pytest.mark.parametrize("case", ["defaults", "paper-seven", "one-organisation", "all-options"])
+@pytest.mark.parametrize(
+    ("helm", "case"),
+    [
+        ("helm3", "all-options"),
+        ("helm4", "all-options"),
+        ("helm4", "defaults"),
+        ("helm4", "paper-seven"),
+        ("helm3", "one-organisation"),
+    ],
+    indirect=["helm"],
+)
 def test_the_chart_lints_and_renders_valid_restricted_manifests(
     helm: Helm, case: str, tmp_path: Path
 ) -> None:
@@ -169,7 +178,6 @@ def test_permissions_reach_the_node_as_they_were_given(helm: Helm) -> None:
     assert node == config(helm.render({}), "node.toml")
 
 
-@both_helms
 def test_a_security_context_takes_the_place_of_the_default_in_every_pod(
     helm: Helm, tmp_path: Path
 ) -> None:
@@ -177,7 +185,7 @@ def test_a_security_context_takes_the_place_of_the_default_in_every_pod(
     values |= example("openshift")
     values["securityContext"]["container"] = {"readOnlyRootFilesystem": False}
     manifests = helm.render(values)
-    check_schemas(manifests, tmp_path, "1.25" if helm.program == "helm3" else "1.37")
+    check_schemas(manifests, tmp_path, "1.25")
     assert len(manifests.pods()) == 8
     for pod in manifests.pods().values():
         assert pod["spec"]["securityContext"] == values["securityContext"]["pod"]

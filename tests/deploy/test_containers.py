@@ -14,6 +14,7 @@ from chart import NAMESPACE, Helm, Manifests, example, organisation
 from cluster import is_linked
 from collector import Collector
 from kubelet import Kubelet, Network, logs
+from recipes import Recipes
 from tools import BINARY, NODES, Json, attempt, run, wait_for
 
 # They share the image, which is staged in one place.
@@ -71,7 +72,7 @@ def deploy(kubelet: Kubelet, manifests: Manifests) -> None:
     kubelet.wait_for_probes()
 
 
-def test_the_default_chart_decides_and_outlives_its_containers_and_a_volume(
+def test_the_default_chart_decides_and_keeps_its_data_through_the_recipes_and_a_lost_volume(
     helm: Helm, kubelet: Kubelet, image: Json
 ) -> None:
     values: Json = {"image": image}
@@ -97,14 +98,34 @@ def test_the_default_chart_decides_and_outlives_its_containers_and_a_volume(
     assert after["data_id"] == before["data_id"] and after["decisions"] >= before["decisions"] > 0
     assert helm_test(kubelet) != first
 
+    def is_whole(node: str, era: int) -> bool:
+        status = user.status(node)
+        place = status["era"], status["role"], status["log"]["missing_entries"]
+        return place == (era, "member", 0) and is_linked(status)
+
+    def check_data(node: str, era: int) -> None:
+        wait_for(f"{node} in era {era}", lambda: is_whole(node, era))
+        assert " 2 = false " in user.attempt(node, "decision", "2").stdout
+        assert "kept" in user.attempt(node, "log", "tail").stdout
+
+    assert user.attempt("node-0", "log", "submit", "kept").returncode == 0
+    recipes, staying = Recipes(helm, values, kubelet), dict(kubelet.pods)
+    recipes.follow("grow.change")
+    check_data("node-4", 2)
+    recipes.follow("trust.change")
+    assert "trust.node-1" in helm.stored.one("ConfigMap", "demo-asymbft")["data"]["cluster.toml"]
+    assert staying.items() <= kubelet.pods.items()
+
+    # This is the node whose own trust has changed.
     kubelet.delete(pod)
     shutil.rmtree(kubelet.claim(pod, "data"))
-    deploy(kubelet, helm.render(values))
-    data_id, peer = user.status("node-1")["data_id"], kubelet.pods["demo-asymbft-node-2-0"]
-    wait_for("a refusal", lambda: f"ASYMBFT_REJOIN={data_id}" in logs(peer.container))
-    deploy(kubelet, helm.render(values | {"members": {"node-1": {"rejoin": data_id}}}))
-    wait_for("the rejoin", lambda: is_linked(user.status("node-1")))
-    wait_for("old decisions", lambda: user.status("node-1")["decisions"] > before["decisions"])
+    deploy(kubelet, helm.stored)
+    check_data("node-1", 4)
+
+    recipes.follow("shrink.change")
+    assert "demo-asymbft-node-3-0" not in kubelet.pods
+    check_data("node-0", 5)
+    helm_test(kubelet)
 
 
 def test_all_options_run_with_permissions_traces_and_certificates_that_reload(
@@ -145,7 +166,7 @@ def test_all_options_run_with_permissions_traces_and_certificates_that_reload(
     assert trace_id in [json.loads(line).get("trace_id") for line in lines]
 
 
-def test_three_releases_with_their_own_secrets_make_one_cluster(
+def test_three_releases_with_their_own_secrets_make_one_cluster_and_a_fourth_joins(
     helm: Helm, kubelet: Kubelet, image: Json, tmp_path: Path
 ) -> None:
     values, manifests = organisation(tmp_path)
@@ -167,6 +188,29 @@ def test_three_releases_with_their_own_secrets_make_one_cluster(
     manifests.remove(manifests.one("Pod", "both-asymbft-test"))
     deploy(kubelet, manifests)
     helm_test(kubelet)
+
+    def call(pod: str, *arguments: object) -> str:
+        endpoint = f"--endpoint={kubelet.address(f'{pod}-0')}:7400"
+        return run(BINARY, *arguments, endpoint, cwd=tmp_path)
+
+    # Omega takes delta's place, with keys that the chart makes.
+    file = call("gamma-asymbft-gamma-1", "change", "export")
+    late: Json = {key: values[key] for key in ["image", "clients", "peerService"]}
+    late |= {"cluster": {"file": file}, "nodes": ["omega"], "install": ["omega"]}
+    late["members"] = {"omega": {"address": f"late-asymbft-omega-peer.{NAMESPACE}.svc:7401"}}
+    manifests += helm.render(late, "late")
+    deploy(kubelet, manifests)
+    config = manifests.one("ConfigMap", "late-asymbft")["data"]
+    trust = file[file.index("nodes =") : file.index("[members.")].replace("delta", "omega")
+    for name, text in (config | {"trust.toml": trust}).items():
+        (tmp_path / name).write_text(text)
+    draft = ["--from=cluster.toml", "--trust=trust.toml", "--member=omega.member.toml"]
+    run(BINARY, "change", "new", *draft, "--out=join.change", cwd=tmp_path)
+    for node in manifests.of("StatefulSet"):
+        call(node["metadata"]["name"], "change", "approve", "join.change")
+    assert "Era 2 has begun" in call("both-asymbft-alpha", "change", "apply", "join.change")
+    wait_for("omega", lambda: '"role":"member"' in call("late-asymbft-omega", "--json", "status"))
+    assert " 1 = true " in call("late-asymbft-omega", "propose", 1, "true")
 
 
 def test_a_node_alone_passes_its_probes(helm: Helm, kubelet: Kubelet, image: Json) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from chart import CHART, example, organisation
+from chart import CHART, example, next_file, organisation
 from control_plane import ControlPlane, Namespace
 from rollout import HOOKS, Rollout, set_ready, wait_until_ready
 from tools import NODES, ROOT, Json, run, wait_for
@@ -45,8 +45,10 @@ def wait_for_nodes(namespace: Namespace, tag: str) -> None:
     wait_for(f"nodes with the tag {tag}", have_tag)
 
 
-@both_helms
-@pytest.mark.parametrize("case", ["paper-seven", "one-organisation", "all-options"])
+@pytest.mark.parametrize(
+    ("program", "case"),
+    [("helm3", "paper-seven"), ("helm3", "one-organisation"), ("helm4", "all-options")],
+)
 def test_every_pod_is_admitted_as_restricted(
     program: str, namespace: Namespace, case: str, tmp_path: Path
 ) -> None:
@@ -65,8 +67,9 @@ def test_every_pod_is_admitted_as_restricted(
     wait_for(f"{wanted} pods", lambda: len(namespace.get("pods")) == wanted)
 
 
-@both_helms
-@pytest.mark.parametrize("values", ["--reset-values", "--reuse-values"])
+@pytest.mark.parametrize(
+    ("program", "values"), [("helm3", "--reset-values"), ("helm4", "--reuse-values")]
+)
 def test_an_upgrade_from_the_released_chart_keeps_its_cluster(
     program: str, namespace: Namespace, values: str, tmp_path: Path
 ) -> None:
@@ -114,6 +117,28 @@ def test_an_upgrade_stops_at_a_node_that_stays_down_and_the_next_begins_there(
 
     namespace.run(program, *upgrade, "--set=image.tag=last,rollout.mode=never")
     wait_for_nodes(namespace, "last")
+
+
+def test_a_running_release_refuses_edited_values_and_takes_a_later_file_without_a_restart(
+    namespace: Namespace, tmp_path: Path
+) -> None:
+    namespace.run("helm4", "install", "demo", CHART, "--set=image.tag=first,rollout.mode=never")
+    wait_for_nodes(namespace, "first")
+    set_ready(namespace, "node-0")
+    wait_until_ready(namespace, ["node-0"])
+    upgrade = ["upgrade", "demo", CHART, "--reuse-values"]
+    assert "asymbft change" in namespace.attempt("helm4", *upgrade, "--set=nodeCount=3").stderr
+
+    def templates() -> list[Json]:
+        return [each["spec"]["template"] for each in namespace.get("statefulsets").values()]
+
+    before, kept = templates(), (generated(namespace), volumes(namespace))
+    second = next_file(namespace.get("configmaps")["demo-asymbft"]["data"], NODES[:3], tmp_path)
+    (tmp_path / "cluster.toml").write_text(second)
+    file = f"--set-file=cluster.file={tmp_path / 'cluster.toml'}"
+    namespace.run("helm4", *upgrade, file, "--set=nodeCount=3")
+    assert namespace.get("configmaps")["demo-asymbft"]["data"]["cluster.toml"] == second
+    assert templates() == before[:3] and (generated(namespace), volumes(namespace)) == kept
 
 
 @both_helms

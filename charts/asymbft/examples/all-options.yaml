@@ -10,6 +10,7 @@ settings:
   topics: [default, votes, releases]
   log_retention_entries: 10000000
   max_streams: 512
+  self_approvals_per_hour: 0
 persistence: {size: 100Gi, storageClass: fast}
 pods:
   spread: DoNotSchedule

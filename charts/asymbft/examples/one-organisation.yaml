@@ -4,6 +4,7 @@ install: [gamma-1, gamma-2]
 
 cluster:
   id: replace-this-with-random-characters
+  commonAddresses: true
 nodes: [alpha, beta, delta, gamma-1, gamma-2]
 groups:
   gamma: [gamma-1, gamma-2]

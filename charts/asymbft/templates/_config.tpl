@@ -4,6 +4,11 @@
 {{- range list "cluster.toml" "node.toml" "dealer.toml" }}
   {{- $_ := set $files . (printf "%s\n" (include (printf "asymbft.%s" .) $)) }}
 {{- end }}
+{{- range .plan.installed }}
+  {{- $member := get $.plan.members . }}
+  {{- $card := printf "name = %s\naddress = %s\nauthority = %s\n" (toJson .) (toJson $member.address) (toJson $member.authority) }}
+  {{- $_ := set $files (printf "%s.member.toml" .) $card }}
+{{- end }}
 {{- with .plan.clients.authority }}
   {{- $authorities := list }}
   {{- range $.plan.localNodes }}{{ $authorities = append $authorities (trim (get $.plan.members .).authority) }}{{ end }}
@@ -13,6 +18,10 @@
 {{- end }}
 
 {{- define "asymbft.cluster.toml" -}}
+{{- if .plan.file }}{{ trimSuffix "\n" .Values.cluster.file }}{{ else }}{{ include "asymbft.firstEra" $ }}{{ end }}
+{{- end }}
+
+{{- define "asymbft.firstEra" -}}
 version = 1
 id = {{ toJson .plan.id }}
 {{- if ne .plan.protocol "1" }}

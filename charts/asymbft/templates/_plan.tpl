@@ -1,7 +1,10 @@
 {{/*
 Checks the values and sets $.plan. It does so once, so all templates see the same random secrets.
   nodes, installed, localNodes  lists of names
-  id, protocol                  the cluster's
+  seated                        the local nodes that are in the cluster file
+  file                          of cluster.file, if given: id, era, former, and places by name
+  id, protocol                  the cluster's, without cluster.file
+  stamps                        hashes that the ConfigMap keeps for the next upgrade
   members                       by name: address, authority, secret, rejoin
   clients                       authority, secret
   secrets                       by name: the text of each Secret that the chart generates
@@ -16,17 +19,21 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
   {{- $installed := .Values.install | default $all }}
   {{- $plan := dict "nodes" $nodes "installed" $installed "localNodes" (without $installed "dealer") }}
   {{- $_ := merge $plan (dict "isShared" (lt (len $installed) (len $all)) "members" dict "secrets" dict) }}
+  {{- $_ = merge $plan (dict "seated" $plan.localNodes "file" dict) }}
   {{- $_ = set $ "plan" $plan }}
+  {{- if .Values.cluster.file }}{{ include "asymbft.plan.file" $ }}{{ end }}
   {{- include "asymbft.check" $ }}
-  {{- include "asymbft.plan.id" $ }}
-  {{- range $all }}{{ include "asymbft.plan.member" (list $ .) }}{{ end }}
+  {{- if not .plan.file }}{{ include "asymbft.plan.id" $ }}{{ end }}
+  {{- range empty .plan.file | ternary $all $installed }}{{ include "asymbft.plan.member" (list $ .) }}{{ end }}
   {{- include "asymbft.plan.clients" $ }}
+  {{- include "asymbft.plan.era" $ }}
 {{- end }}
 {{- end }}
 
 {{- define "asymbft.check" -}}
 {{- $all := append .plan.nodes "dealer" }}
 {{- if has "dealer" .plan.nodes }}{{ fail "nodes: the name dealer is reserved; choose another" }}{{ end }}
+{{- with .plan.file }}{{ $all = concat $all (keys .places | sortAlpha) .former | uniq }}{{ end }}
 {{- range $key, $names := dict "install" .Values.install "members" (keys .Values.members) }}
   {{- range $names }}
     {{- if not (has . $all) }}
@@ -43,7 +50,7 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
     {{- fail (printf "nodes: %q is also the name of one of the chart's Services; rename it, or turn off jaeger or peerService" .) }}
   {{- end }}
 {{- end }}
-{{- if and .plan.isShared (not .Values.cluster.id) }}
+{{- if and .plan.isShared (not .plan.file) (not .Values.cluster.id) }}
   {{- fail "cluster.id: all organisations must use the same; agree on one, as from `openssl rand -hex 16`" }}
 {{- end }}
 {{- if and .Values.jaeger.enabled .Values.tracing.endpoint }}
@@ -113,9 +120,11 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
   {{- end }}
 {{- else }}
   {{- $service := include "asymbft.name" . }}
-  {{- $_ = set $member "address" (printf "%s:7401" (include "asymbft.host" .)) }}
+  {{- if not (and $member.address (or $.plan.file $.Values.cluster.commonAddresses)) }}
+    {{- $_ = set $member "address" (printf "%s:7401" (include "asymbft.host" .)) }}
+  {{- end }}
   {{- $_ = set $member "secret" ($member.existingSecret | default $service) }}
-  {{- if or $member.existingSecret $member.authority $.plan.isShared }}
+  {{- if or $member.existingSecret $member.authority (and $.plan.isShared (not $.plan.file)) }}
     {{- if not (and $member.existingSecret $member.authority) }}
       {{- fail (printf "members.%s: give both existingSecret and authority; `asymbft identity new` makes the files" $name) }}
     {{- end }}
@@ -127,6 +136,11 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
     {{- include "asymbft.certify" (list $ $service $name (eq $name "dealer" | ternary (list $name) $hosts)) }}
     {{- $secret := get $.plan.secrets $service }}
     {{- $_ = set $member "authority" (get $secret "authority.crt") }}
+    {{- with dig "places" $name "authority" "" $.plan.file }}
+      {{- if not (contains (nospace $member.authority) (nospace .)) }}
+        {{- fail (printf "members.%s: cluster.file has another authority than this release's Secret; give existingSecret and authority, or leave it out of `install` if it runs elsewhere" $name) }}
+      {{- end }}
+    {{- end }}
     {{- if eq $name "dealer" }}{{ $_ = merge $secret (dict "master.key" (randBytes 32 | sha256sum)) }}{{ end }}
   {{- end }}
 {{- end }}

@@ -60,7 +60,8 @@ secret:
 {{- $role := eq $name "dealer" | ternary "dealer" "node" }}
 {{- $member := get $.plan.members $name }}
 {{- /* A service reloads certificates and keys, and a volume without a subPath gets the new ones. */}}
-{{- $checksum := omit (include "asymbft.config" $ | fromYaml) "clients.crt" | toJson | sha256sum -}}
+{{- $read := list (include "asymbft.node.toml" $) (include "asymbft.dealer.toml" $) (get $.plan.stamps "asymbft/file") }}
+{{- $checksum := toJson $read | sha256sum -}}
 metadata:
   labels:
     {{- include "asymbft.member" . | nindent 4 }}

@@ -1,5 +1,5 @@
 {{- /*
-Proposes at each node in turn, which returns only when that node has decided, and then reads the
+Proposes at each member in turn, which returns only when that node has decided, and then reads the
 decision back. The pod's uid makes the instance new, so an earlier run's decision cannot pass.
 */}}
 {{- define "asymbft.testStep" -}}
@@ -26,7 +26,7 @@ volumeMounts:
 {{- end }}
 
 {{- include "asymbft.plan" $ }}
-{{- if and .plan.localNodes (or .plan.clients.secret (not .Values.clients.authenticate)) }}
+{{- if and .plan.seated (or .plan.clients.secret (not .Values.clients.authenticate)) }}
 apiVersion: v1
 kind: Pod
 metadata:
@@ -39,13 +39,13 @@ spec:
   restartPolicy: Never
   {{- include "asymbft.podBasics" $ | nindent 2 }}
   initContainers:
-    {{- range $index, $node := .plan.localNodes }}
+    {{- range $index, $node := .plan.seated }}
     - name: propose-{{ $index }}
       {{- include "asymbft.testStep" (list $ $node (list "propose" "0" "true")) | nindent 6 }}
     {{- end }}
   containers:
     - name: decision
-      {{- include "asymbft.testStep" (list $ (first .plan.localNodes) (list "decision" "0")) | nindent 6 }}
+      {{- include "asymbft.testStep" (list $ (first .plan.seated) (list "decision" "0")) | nindent 6 }}
   {{- if .Values.clients.authenticate }}
   volumes:
     - name: config
