@@ -1,6 +1,6 @@
 //! A slice of the whole-node runs with changes. `asymbft simulate --whole-node --changes` makes more.
 
-use asymbft_consensus::Schedule;
+use asymbft_consensus::{Schedule, Version};
 use asymbft_node_sim::{Hold, Setup, Simulator, Summary};
 use asymbft_trust::Trust;
 
@@ -40,7 +40,6 @@ fn changes_keep_every_promise() {
         "renewals of wiped or restored nodes",
         "rival changes",
         "stores without a trail",
-        "withdrawn decisions",
     ] {
         assert!(summary.counts.get(what).is_some_and(|&count| count >= 2), "{what}: {summary:?}");
     }
@@ -57,6 +56,23 @@ fn an_era_waits_for_the_seals_of_a_closed_set() {
     setup.hold = Some(Hold { seals_of: set(&["p1", "p3"]), votes_to: set(&["p2", "p6", "p7"]) });
     (setup.schedule, setup.trust) = (Some(Schedule::Fast), Some(trust));
     assert_eq!(run_clean(setup, 16).counts["eras that began"], 16);
+}
+
+/// `a` and `e` announce what all have proposed, and with faulty `d` that is enough for `e`. The era
+/// closes on the seals of `b`, `c` and `d`.
+#[test]
+fn a_naive_node_withdraws_what_no_note_has() {
+    let core = ["a", "b", "c", "d"].map(|name| format!("{name}.quorum = '3 of (a, b, c, d)'\n"));
+    let nodes = "nodes = ['a', 'b', 'c', 'd', 'e']";
+    let text = format!("{nodes}\n[trust]\n{}e.quorum = 'a and d and e'", core.concat());
+    let trust = Trust::parse(&text).unwrap();
+    let set = |names: &[&str]| trust.set(names).unwrap();
+    let mut setup = with_changes();
+    setup.faulty = Some(set(&["d"]));
+    setup.hold = Some(Hold { seals_of: set(&["a"]), votes_to: set(&["b", "c"]) });
+    (setup.version, setup.trust) = (Some(Version::Two), Some(trust));
+    let summary = run_clean(setup, 16);
+    assert!(summary.counts.contains_key("withdrawn decisions"), "{summary:?}");
 }
 
 #[test]

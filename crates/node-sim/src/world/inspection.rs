@@ -5,6 +5,7 @@ use asymbft_trust::NodeSet;
 
 use super::state::{Action, World};
 use crate::clients::Request;
+use crate::process::Process;
 use crate::report::Promise;
 use crate::{Member, Time};
 
@@ -73,7 +74,9 @@ impl World<'_> {
         let length = statuses.iter().map(|(_, status)| status.log.length).max().unwrap_or(0);
         let found = statuses.iter().find_map(|(node, status)| {
             let mut unlinked = status.peers.iter().filter(|peer| !peer.connected);
-            let what = if let Some(id) = self.lacking(*node, guild) {
+            let what = if returning.contains(*node) && !self.is_readable(*node, status) {
+                "has not stored its log".to_owned()
+            } else if let Some(id) = self.lacking(*node, guild) {
                 format!("has not learnt of {id}")
             } else if status.log.length < length && !is_stranded {
                 format!("has {} of {length} entries", status.log.length)
@@ -100,10 +103,20 @@ impl World<'_> {
         found
     }
 
+    /// Whether all the entries that a node's status tells of are on its disk.
+    fn is_readable(&self, node: Member, status: &Status) -> bool {
+        self.machines[node.index()].process.as_ref().is_some_and(
+            |Process { syncing, durable, .. }| {
+                syncing.is_none()
+                    && durable.coming.1 == 0
+                    && durable.log_length == status.log.length
+            },
+        )
+    }
+
     /// A decision of the guild that a node does not have.
     fn lacking(&mut self, node: Member, guild: NodeSet) -> Option<String> {
         match self.machines[node.index()].process.as_mut().filter(|_| !guild.contains(node)) {
-            Some(process) if process.syncing.is_some() => Some("what it is syncing".to_owned()),
             Some(process) => self.told.unknown_to(&mut process.engine, guild),
             None => self.told.lacking(node, guild),
         }
