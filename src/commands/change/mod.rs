@@ -25,7 +25,7 @@ Examples:
   asymbft change apply next.change --cluster cluster
   asymbft change export --cluster cluster > cluster.toml
 
-A file may be - for standard input, and a change that is read from there is written to standard output.")]
+A change or a cluster file may be - for standard input or output.")]
 pub(crate) struct Args {
     #[command(subcommand)]
     command: Command,
