@@ -9,6 +9,10 @@ use webpki::{EndEntityCert, Error, ExtendedKeyUsageValidator, KeyPurposeIdIter, 
 use crate::MAX_CERTIFICATES_BYTES;
 use crate::error::{Flaw, excerpt};
 
+/// A leaf, the six intermediates that a path may have, and a root. The search for a path among many
+/// more takes seconds, and needs no good signature.
+const MAX_CHAIN: usize = 8;
+
 fn read_pem(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
     let tidy: String = pem.lines().flat_map(|line| [line.trim(), "\n"]).collect();
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(tidy.as_bytes()).collect();
@@ -17,7 +21,8 @@ fn read_pem(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
 
 /// A signature's certificates.
 pub(crate) fn chain(pem: &str) -> Result<Vec<CertificateDer<'static>>, Flaw> {
-    (pem.len() <= MAX_CERTIFICATES_BYTES).then(|| read_pem(pem)).flatten().ok_or(Flaw::Unreadable)
+    let chain = (pem.len() <= MAX_CERTIFICATES_BYTES).then(|| read_pem(pem)).flatten();
+    chain.filter(|chain| chain.len() <= MAX_CHAIN).ok_or(Flaw::Unreadable)
 }
 
 /// The certificates that vouch for one node.

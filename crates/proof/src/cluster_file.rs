@@ -32,10 +32,13 @@ pub struct Place {
 }
 
 impl Place {
-    /// Whether both have the same certificates, however their lines are laid out.
+    /// Whether both have the same certificates, however they are indented. Any other difference
+    /// counts, since a space can decide whether a PEM reader sees a certificate.
     pub fn has_authority_of(&self, other: &Self) -> bool {
-        let symbols = |place: &Self| place.authority.split_whitespace().collect::<String>();
-        symbols(self) == symbols(other)
+        fn lines(place: &Place) -> impl Iterator<Item = &str> {
+            place.authority.lines().map(str::trim).filter(|line| !line.is_empty())
+        }
+        lines(self).eq(lines(other))
     }
 }
 
@@ -197,6 +200,8 @@ impl ClusterFile {
                 current.era,
                 hex::encode(current.digest)
             ))
+        } else if self.first_digest() != current.first_digest() {
+            Err("it names another first era".to_owned())
         } else if let Some(name) = used {
             Err(format!("{name} is the name of a former member, which stays in the log"))
         } else if self.former != current.former_after(&self.names()) {

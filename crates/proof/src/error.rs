@@ -61,7 +61,7 @@ pub enum Refusal {
 #[non_exhaustive]
 pub enum Flaw {
     /// There is no certificate to check.
-    #[error("its certificates are unreadable, or over the limit of 96 KiB")]
+    #[error("its certificates are unreadable, or over the limit of 96 KiB or of eight")]
     Unreadable,
     /// The certificate is another node's, or a client's.
     #[error("its certificate does not name that node, so it is another node's or a client's")]

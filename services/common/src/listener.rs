@@ -125,7 +125,7 @@ impl Gate {
 
     /// Also takes whoever asks for a [parley](parley) to `host`.
     pub fn with_host(self, host: impl Host + 'static) -> Self {
-        Self { reception: Some(Reception::new(Box::new(host))), ..self }
+        Self { reception: Some(Reception::new(Arc::new(host))), ..self }
     }
 
     /// Lets in whoever has a certificate from `authority`.

@@ -50,14 +50,14 @@ pub trait Host: Send + Sync {
 
 /// Takes callers to a host, one request at a time for each member.
 pub(crate) struct Reception {
-    host: Box<dyn Host>,
+    host: Arc<dyn Host>,
     turns: Mutex<HashMap<Option<String>, Arc<tokio::sync::Mutex<()>>>>,
     /// Held while a large request is read or waits, by members and by strangers.
     reading: Mutex<HashMap<Option<String>, Arc<tokio::sync::Mutex<()>>>>,
 }
 
 impl Reception {
-    pub(crate) fn new(host: Box<dyn Host>) -> Self {
+    pub(crate) fn new(host: Arc<dyn Host>) -> Self {
         Self { host, turns: Mutex::default(), reading: Mutex::default() }
     }
 
@@ -93,10 +93,15 @@ impl Reception {
         });
         let reading = if length > SMALL_BYTES { Some(reading.lock().await) } else { None };
         let request = read(stream, length).await.ok()?;
-        let (turn, is_member) = (turn.lock().await, from.is_some());
+        let (turn, is_member, host) = (turn.lock_owned().await, from.is_some(), self.host.clone());
         drop(reading);
-        let (reply, not_before) = self.host.answer(from, request).await?;
-        sleep_until(not_before).await;
+        // As a task of its own, the work keeps the turn even if its caller hangs up or runs out of time.
+        let work = tokio::spawn(async move {
+            let (reply, not_before) = host.answer(from, request).await?;
+            sleep_until(not_before).await;
+            Some((reply, turn))
+        });
+        let (reply, turn) = work.await.ok()??;
         // A member that does not read keeps its own turn, and so has one reply in memory.
         let _turn = is_member.then_some(turn);
         write(stream, &reply).await.ok()

@@ -2,7 +2,7 @@
 //!
 //! It stores nothing, so after a restart the nodes show it their era again. Members of an old era
 //! could sign a second ending for it. So one era never takes the place of another; only those that
-//! have gone longest without a call are dropped.
+//! have gone longest without a member's call are dropped. Showing an era is no call, since anyone can.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError, RwLock};
@@ -69,7 +69,7 @@ struct Inner {
 impl Eras {
     pub(crate) fn new(cluster: Cluster, secret: MasterSecret, refusals: Refusals) -> Result<Self> {
         let given = Arc::new(Era::new(cluster, &secret)?);
-        let (roll, shown, clock) = (given.members.clone().into(), RwLock::default(), 0.into());
+        let (roll, shown, clock) = (given.members.clone().into(), RwLock::default(), 1.into());
         Ok(Self(Arc::new(Inner { given, shown, clock, secret, roll, refusals })))
     }
 
@@ -121,7 +121,6 @@ impl Eras {
         }
         let (number, digest) = (era.cluster.file().era, hex::encode(era.cluster.digest.0));
         tracing::info!(era = number, cluster = digest, "serving a later era");
-        self.touch(&era);
         let stalest = (0..shown.len()).min_by_key(|&place| shown[place].last_used.load(Relaxed));
         if let Some(place) = stalest.filter(|_| shown.len() >= SHOWN_ERAS) {
             shown.remove(place);

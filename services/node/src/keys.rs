@@ -56,6 +56,10 @@ impl Keys for TlsKeys {
     }
 
     fn vet(&self, file: &ClusterFile) -> Result<(), String> {
+        // A renewal replaces the file's first lines, and a node that needs one cannot mend them.
+        if ClusterFile::parse(&file.renewed(None)).is_err() {
+            return Err("its first lines are not as `asymbft change new` writes them".to_owned());
+        }
         let cluster = Cluster::read(&file.text)
             .and_then(|cluster| cluster.check_addresses().map(|()| cluster));
         cluster.and_then(|cluster| cluster.verifier()).map(drop).map_err(|why| format!("{why:#}"))

@@ -105,6 +105,51 @@ async fn nodes_approve_by_themselves_only_at_their_rate_and_only_if_allowed() {
     assert_eq!(bed.enact(&FOUR, ""), 6);
 }
 
+/// A request for a node's engine.
+fn parley(request: &Value) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    bytes.put_blob(request.to_string().as_bytes());
+    bytes
+}
+
+#[tokio::test]
+async fn a_replayed_signature_does_not_keep_an_era_from_closing() {
+    let mut bed = Bed::four().running(&FOUR).await;
+    bed.draft("node-0", "").ok();
+    bed.change("approve next.change --cluster .").ok();
+    bed.enrol("stranger");
+    let (stranger, change) = (Mock::new(&bed, "stranger/tls"), read(&bed, "next.change"));
+    let statement = change.statement(&stranger.cluster.file().id, stranger.cluster.digest.0);
+    for approval in &change.approvals {
+        let signed = json!({ "statement": statement, "signature": approval });
+        let hail = parley(&json!({ "Hail": { "era": 1, "closings": [], "signed": signed } }));
+        let (name, mut line) = (&approval.node, Line::default());
+        line.ask(&stranger.identity, name, stranger.member(name), &hail).await.unwrap();
+        bed.refused(name, "false_state").await;
+    }
+    assert_eq!(bed.apply("--cluster .", ""), 2);
+}
+
+#[tokio::test]
+async fn one_member_cannot_slip_more_into_a_renewal() {
+    let bed = Bed::four().running(&["node-0"]).await;
+    let (member, mut line) = (Mock::new(&bed, "node-1/tls"), Line::default());
+    let plain = member.cluster.file().renewed(None);
+    let first = plain.lines().find(|line| line.starts_with("first")).unwrap();
+    for (file, words) in [
+        (format!("{plain}# {}", "x".repeat(100_000)), "so long a file"),
+        (plain.replacen("era = 2", "\"era\" = 2", 1), "its first lines"),
+        (plain.replacen(first, "", 1), "another first era"),
+        (plain.replacen("BEGIN CERTIFICATE", "BEGINCERTIFICATE", 1), "its operator has to approve"),
+        (plain.clone(), "Endorsed"),
+    ] {
+        let request = parley(&json!({ "Endorse": { "cluster_file": file } }));
+        let reply = line.ask(&member.identity, "node-0", member.member("node-0"), &request).await;
+        let reply = String::from_utf8_lossy(&reply.unwrap()).into_owned();
+        assert!(reply.contains(words), "{words}: {reply}");
+    }
+}
+
 #[tokio::test]
 async fn a_false_closing_proof_moves_neither_a_node_nor_the_dealer() {
     let mut bed = Bed::four().running(&FOUR).await;
@@ -122,10 +167,8 @@ async fn a_false_closing_proof_moves_neither_a_node_nor_the_dealer() {
     bed.enrol("stranger");
     let stranger = Mock::new(&bed, "stranger/tls");
     let show = async |closing: &Value| {
-        let hail =
-            json!({ "Hail": { "era": 2, "closings": [closing], "signed": null } }).to_string();
-        let mut request = Vec::new();
-        request.put_blob(hail.as_bytes());
+        let request =
+            parley(&json!({ "Hail": { "era": 2, "closings": [closing], "signed": null } }));
         for (name, request) in
             [("node-3", request), ("dealer", json!([closing]).to_string().into())]
         {

@@ -70,6 +70,21 @@ fn a_change_to_the_statement_or_its_signers_is_refused_with_its_reason() {
 }
 
 #[test]
+fn a_chain_of_more_than_eight_certificates_is_not_searched() {
+    let with_copies = |copies| {
+        signers(edited(|proof| {
+            let chain = &mut proof["signatures"][0]["certificates"];
+            let leaf =
+                chain.as_str().unwrap().split_inclusive("END CERTIFICATE-----\n").next().unwrap();
+            let count = chain.as_str().unwrap().matches("BEGIN").count();
+            *chain = json!(chain.as_str().unwrap().to_owned() + &leaf.repeat(copies - count));
+        }))
+    };
+    assert_eq!(with_copies(8), Ok(4));
+    assert!(with_copies(9).unwrap_err().to_string().contains("of eight"));
+}
+
+#[test]
 fn another_cluster_or_era_is_refused() {
     let proof = Proof::parse(DECISION.as_bytes()).unwrap();
     let against =

@@ -18,6 +18,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 MAX_CHAIN_BYTES = 96 << 10
 MAX_INTERMEDIATES = 6
+MAX_CHAIN = 8
 MAX_LINKS_TRIED = 100
 HOST = r"(?a:\w[-\w]{0,62}(?<!-)(?:\.\w[-\w]{0,62}(?<!-))*)"
 CURVES = {"secp256r1": hashes.SHA256(), "secp384r1": hashes.SHA384()}

@@ -149,8 +149,9 @@ class Era:
         return sorted(signers)
 
     def _check(self, statement: str, signature: Signature) -> None:
-        if not (chain := _certificates.read(signature.certificates)):
-            raise Flaw("its certificates are unreadable, or over the limit of 96 KiB")
+        chain = _certificates.read(signature.certificates)
+        if not 0 < len(chain) <= _certificates.MAX_CHAIN:
+            raise Flaw("its certificates are unreadable, or over the limit of 96 KiB or of eight")
         if signature.node not in (names := _certificates.host_names(chain[0])):
             raise Flaw(
                 "its certificate does not name that node, so it is another node's or a client's"

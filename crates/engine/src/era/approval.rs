@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use asymbft_proof::{Change, ClusterFile, Signature, Statement};
+use asymbft_proof::{Change, ClusterFile, Place, Signature, Statement};
 use asymbft_trust::{NodeSet, Verdict};
 
 use crate::config::{Config, rules_of};
@@ -10,6 +10,30 @@ use crate::keys::Keys;
 
 /// The largest change, which leaves room in a batch.
 const MAX_CHANGE_BYTES: usize = 1 << 20;
+
+/// The longest next file that a node approves by itself, unless it is a plain renewal. Every later
+/// proof carries that file, so one member must not be able to pad it.
+fn routine_bytes(current: &ClusterFile) -> usize {
+    let places = current.members.iter().chain([&current.dealer]);
+    let symbols = |place: &Place| place.authority.split_whitespace().map(str::len).sum::<usize>();
+    places.map(|place| 2 * symbols(place) + 1024).sum::<usize>() + (8 << 10)
+}
+
+/// Whether a change is short enough that it may need no operator, which costs nothing to find out.
+pub(crate) fn may_be_routine(change: &Change, current: &ClusterFile) -> bool {
+    change.cluster_file.len() <= routine_bytes(current).max(current.text.len() + 1024)
+}
+
+/// Whether a closed set of the current era has signed the change. Checked before its file is read,
+/// this keeps one member from having others check approvals under authorities of its own making.
+pub(crate) fn has_backing(change: &Change, current: &ClusterFile, keys: &dyn Keys) -> bool {
+    let statement = change.statement(&current.id, current.digest);
+    let approvers = current.names().into_iter().filter_map(|name| {
+        let approval = change.approvals.iter().find(|approval| approval.node == name)?;
+        keys.check(current, &statement, approval).ok()
+    });
+    current.trust.has_closed_set(approvers.collect())
+}
 
 /// A change that follows the current era, and whose approvals are all good.
 #[derive(Clone, Debug)]
@@ -121,7 +145,8 @@ impl Motion {
             && current.dealer.address == next.dealer.address
             && current.dealer.has_authority_of(&next.dealer)
             && pairs.all(|(was, is)| was.has_authority_of(is));
-        if !is_same_cluster {
+        let is_plain = || next.text == current.renewed(next.renews.as_ref());
+        if !is_same_cluster || (next.text.len() > routine_bytes(current) && !is_plain()) {
             return None;
         }
         let forms = [current, next].map(|file| config.library.normal_form(file));

@@ -17,7 +17,7 @@ use asymbft_proof::{Change, Checkpoint, ClusterFile};
 use asymbft_trust::{NodeId, NodeSet};
 use bytes::{BufMut, Bytes};
 
-use super::approval::Motion;
+use super::approval::{Motion, has_backing};
 use super::control::{Control, Seal};
 use super::notebook::Notebook;
 use crate::codec::Reader;
@@ -140,8 +140,9 @@ impl Closer {
     /// Step 1: a change is echoed only if it is valid.
     fn is_valid(&self, change: &Change) -> bool {
         let (config, current) = (&self.config, &self.config.file);
-        Motion::new(change.clone(), current, config)
-            .is_ok_and(|motion| motion.is_carried(current) && motion.check_file(config).is_ok())
+        has_backing(change, current, &*config.keys)
+            && Motion::new(change.clone(), current, config)
+                .is_ok_and(|motion| motion.is_carried(current) && motion.check_file(config).is_ok())
     }
 
     /// Step 1: the first one that is ordered counts.

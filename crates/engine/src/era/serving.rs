@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::approval::Motion;
+use super::approval::{Motion, may_be_routine};
 use super::passage::Passage;
 use super::talk::{self, Remarks, Reply, Request};
 use super::transfer;
@@ -112,6 +112,11 @@ impl Passage {
                 let found =
                     found.map(|(closing, before)| Reply::Earlier(closing.into(), before.into()));
                 found.ok_or_else(|| "it does not have that".to_owned())
+            }
+            Request::Endorse(change) | Request::Petition(change)
+                if !may_be_routine(&change, file) =>
+            {
+                Err("its operator has to approve so long a file".to_owned())
             }
             Request::Endorse(change) if self.me().is_some() => {
                 Motion::new(change, file, &self.config)

@@ -42,6 +42,10 @@ impl Signatures {
         signed: Signed,
     ) -> Result<(), String> {
         let Signed { statement, signature } = &signed;
+        // Any proof or change shows a member's signature, which must not take the place of this one.
+        if !matches!(statement.fact, Fact::Checkpoint(_)) {
+            return Err("it is another kind of statement".to_owned());
+        }
         let is_known = file.node(&signature.node).is_some_and(|node| self.of(node).is_some());
         if !is_known && statement.era == file.digest {
             self.signed.insert(keys.check(file, statement, signature)?, signed);
