@@ -26,27 +26,23 @@ impl Passage {
         if !take(&mut self.is_stirred) {
             return;
         }
+        // State comes first. Else the hails, which fall due together, could keep all live nodes busy
+        // just when a source is picked.
+        if let Some((asked, request)) = self.need(store)
+            && let Some(name) = self.contacts.next_source()
+        {
+            self.contacts.send(&name, asked, &request, effects);
+        }
+        let ticks = self.contacts.ticks;
+        if let Some((_, due)) = self.renewal.as_mut().filter(|(_, due)| *due <= ticks) {
+            *due = ticks + PETITION_TICKS;
+            self.contacts.owe_petition();
+        }
         for name in self.contacts.idle() {
             let is_settled = self.file().node(&name).is_some_and(|node| settled.contains(node));
             if let Some((asked, request)) = self.errand(store, &name, is_settled) {
                 self.contacts.send(&name, asked, &request, effects);
             }
-        }
-        let ticks = self.contacts.ticks;
-        if let Some((change, due)) = self.renewal.as_mut().filter(|(_, due)| *due <= ticks) {
-            if let Some(name) = self.contacts.next_source() {
-                *due = ticks + PETITION_TICKS;
-                self.contacts.send(
-                    &name,
-                    Asked::Petition,
-                    &Request::Petition(change.clone()),
-                    effects,
-                );
-            }
-        } else if let Some((asked, request)) = self.need(store)
-            && let Some(name) = self.contacts.next_source()
-        {
-            self.contacts.send(&name, asked, &request, effects);
         }
     }
 
@@ -61,6 +57,11 @@ impl Passage {
             return Some((Asked::Endorse(hash), Request::Endorse(change)));
         }
         let (ticks, contact) = (self.contacts.ticks, self.contacts.get(name)?);
+        if take(&mut contact.is_owed_petition)
+            && let Some((change, _)) = &self.renewal
+        {
+            return Some((Asked::Petition, Request::Petition(change.clone())));
+        }
         if is_settled {
             (contact.era, contact.is_owed_news) = (self.chain.current().era, false);
         }

@@ -42,6 +42,8 @@ pub(crate) struct Contact {
     pub(crate) hail_at: u64,
     /// Whether there is news for it, so that it is hailed even if it is linked.
     pub(crate) is_owed_news: bool,
+    /// Whether it is its turn to be asked for this node's renewal.
+    pub(crate) is_owed_petition: bool,
     /// The tick from which it may be asked for state again.
     fetch_at: u64,
     failures: u32,
@@ -53,6 +55,8 @@ pub(crate) struct Contacts {
     by_name: BTreeMap<String, Contact>,
     /// The source that was last asked for state, and when, until it has answered.
     source: (String, Option<u64>),
+    /// How many times a member was picked to ask for a renewal.
+    petitions: usize,
 }
 
 impl Contacts {
@@ -87,6 +91,15 @@ impl Contacts {
         for contact in self.by_name.values_mut().filter(|contact| !contact.is_former) {
             (contact.is_owed_news, contact.hail_at) = (true, 0);
         }
+    }
+
+    /// Picks the next member to ask for a renewal. Each gets its turn, however busy or slow it is.
+    pub(crate) fn owe_petition(&mut self) {
+        let mut members: Vec<_> = self.by_name.values_mut().filter(|c| !c.is_former).collect();
+        if let Some(turn) = self.petitions.checked_rem(members.len()) {
+            members[turn].is_owed_petition = true;
+        }
+        self.petitions = self.petitions.wrapping_add(1);
     }
 
     /// The members of `file` of whom `is_so` holds.

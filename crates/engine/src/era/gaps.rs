@@ -39,19 +39,27 @@ impl Gap {
     }
 }
 
-/// In ascending order.
-pub(crate) struct Gaps(Vec<Gap>);
+pub(crate) struct Gaps {
+    /// In ascending order.
+    open: Vec<Gap>,
+    /// The end of the last gap that retention has overtaken before it was filled, since the start.
+    overtaken_until: u64,
+}
 
 impl Gaps {
     pub(crate) fn load(store: &mut Store) -> Self {
         let gap = |r: &mut Reader<'_>| Some(Gap::new(r.number()?..r.number()?, r.array()?));
-        Self(store.tables.read(&Key::about(Subject::Gaps), |r| r.rest(gap)).unwrap_or_default())
+        let open = store.tables.read(&Key::about(Subject::Gaps), |r| r.rest(gap));
+        Self { open: open.unwrap_or_default(), overtaken_until: 0 }
     }
 
     fn save(&mut self, store: &mut Store) {
         let (mut bytes, oldest) = (Vec::new(), store.totals.oldest_position);
-        self.0.retain(|gap| gap.positions.end > gap.positions.start.max(oldest));
-        for Gap { positions, trail, .. } in &self.0 {
+        self.open.retain(|gap| !gap.positions.is_empty());
+        for gap in self.open.extract_if(.., |gap| gap.positions.end <= oldest) {
+            self.overtaken_until = self.overtaken_until.max(gap.positions.end);
+        }
+        for Gap { positions, trail, .. } in &self.open {
             bytes.put_number(positions.start);
             bytes.put_number(positions.end);
             bytes.put_slice(trail);
@@ -60,12 +68,12 @@ impl Gaps {
     }
 
     pub(crate) fn add(&mut self, store: &mut Store, positions: Range<u64>, trail: [u8; 32]) {
-        self.0.push(Gap::new(positions, trail));
+        self.open.push(Gap::new(positions, trail));
         self.save(store);
     }
 
     fn awaited(&self) -> impl DoubleEndedIterator<Item = &Range<u64>> {
-        self.0.iter().filter(|gap| !gap.is_given_up).map(|gap| &gap.positions)
+        self.open.iter().filter(|gap| !gap.is_given_up).map(|gap| &gap.positions)
     }
 
     /// From the first position that is on its way to the end of the last.
@@ -82,13 +90,14 @@ impl Gaps {
         self.awaited().any(|positions| positions.contains(&position))
     }
 
-    /// The end of the last gap that is given up.
+    /// The end of the last entries that the node has skipped, and no longer expects.
     pub(crate) fn lost_until(&self) -> u64 {
-        self.0.iter().rfind(|gap| gap.is_given_up).map_or(0, |gap| gap.positions.end)
+        let given_up = self.open.iter().rfind(|gap| gap.is_given_up);
+        given_up.map_or(0, |gap| gap.positions.end).max(self.overtaken_until)
     }
 
     fn wanted_gap(&mut self) -> Option<&mut Gap> {
-        self.0.iter_mut().rfind(|gap| !gap.is_given_up || gap.is_retried)
+        self.open.iter_mut().rfind(|gap| !gap.is_given_up || gap.is_retried)
     }
 
     /// The position at which the next batch to fetch ends.
@@ -97,7 +106,7 @@ impl Gaps {
     }
 
     pub(crate) fn hear_gone(&mut self, from: &str, end: u64) {
-        if let Some(gap) = self.0.iter_mut().find(|gap| gap.positions.end == end) {
+        if let Some(gap) = self.open.iter_mut().find(|gap| gap.positions.end == end) {
             gap.gone_at.insert(from.to_owned());
         }
     }
@@ -105,13 +114,13 @@ impl Gaps {
     /// `unwanted` is the position before which the node's own retention drops entries.
     pub(crate) fn tick(&mut self, store: &mut Store, file: &ClusterFile, unwanted: u64) {
         let is_late = |gap: &Gap| gap.positions.end <= unwanted && gap.trail != NO_HASH;
-        if self.0.iter().any(is_late) {
-            let late = self.0.iter_mut().filter(|gap| is_late(gap));
+        if self.open.iter().any(is_late) {
+            let late = self.open.iter_mut().filter(|gap| is_late(gap));
             late.for_each(|gap| *gap = Gap::new(gap.positions.clone(), NO_HASH));
             self.save(store);
         }
         let Some(gap) = self.wanted_gap() else {
-            for gap in self.0.iter_mut().filter(|gap| gap.trail != NO_HASH) {
+            for gap in self.open.iter_mut().filter(|gap| gap.trail != NO_HASH) {
                 gap.stalled += 1;
                 if gap.stalled >= RETRY_TICKS {
                     (gap.is_retried, gap.stalled) = (true, 0);
@@ -137,7 +146,7 @@ impl Gaps {
         mut found: impl FnMut(&Appended, BatchHash),
     ) -> Result<bool, String> {
         let is_open = |gap: &&mut Gap| gap.positions.end == end && gap.trail != NO_HASH;
-        let Some(gap) = self.0.iter_mut().find(is_open) else { return Ok(true) };
+        let Some(gap) = self.open.iter_mut().find(is_open) else { return Ok(true) };
         let (mut parts, mut outcome) = (parts.into_iter(), Ok(true));
         while let Some((head, batch)) = parts.next().zip(parts.next())
             && !gap.positions.is_empty()
