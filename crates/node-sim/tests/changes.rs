@@ -10,9 +10,9 @@ fn with_changes() -> Setup {
     setup
 }
 
-fn run_clean(setup: Setup, runs: u64) -> Summary {
+fn run_clean(setup: Setup, seeds: impl IntoIterator<Item = u64>) -> Summary {
     let (mut simulator, mut summary) = (Simulator::new(setup), Summary::default());
-    for seed in 0..runs {
+    for seed in seeds {
         let report = simulator.run(seed);
         assert!(report.violations.is_empty(), "seed {seed}: {:?}", report.violations);
         summary.add(&report);
@@ -22,7 +22,7 @@ fn run_clean(setup: Setup, runs: u64) -> Summary {
 
 #[test]
 fn changes_keep_every_promise() {
-    let summary = run_clean(with_changes(), 400);
+    let summary = run_clean(with_changes(), 0..400);
     for what in [
         "changes that must not pass",
         "eras with joiners",
@@ -45,6 +45,20 @@ fn changes_keep_every_promise() {
     }
 }
 
+/// In each, a node misses the end of an era in which its entries without ids are ordered, and its
+/// retention overtakes it while it fetches them.
+#[test]
+fn entries_that_a_node_never_saw_ordered_are_not_offered_again() {
+    run_clean(with_changes(), [74_423, 84_778, 98_450]);
+}
+
+/// All former members are stopped, and the hails of the wiped node keep step with its requests.
+#[test]
+fn a_renewal_is_asked_of_members_however_busy_they_are() {
+    let summary = run_clean(with_changes(), [63_224]);
+    assert!(summary.counts.contains_key("renewals of wiped or restored nodes"), "{summary:?}");
+}
+
 /// p2, p4, p5 and p6 seal, which is a quorum of p6 and no closed set. None of them lists the votes
 /// that p1 has decided with p3 and the faulty two.
 #[test]
@@ -55,7 +69,7 @@ fn an_era_waits_for_the_seals_of_a_closed_set() {
     setup.faulty = Some(set(&["p4", "p5"]));
     setup.hold = Some(Hold { seals_of: set(&["p1", "p3"]), votes_to: set(&["p2", "p6", "p7"]) });
     (setup.schedule, setup.trust) = (Some(Schedule::Fast), Some(trust));
-    assert_eq!(run_clean(setup, 16).counts["eras that began"], 16);
+    assert_eq!(run_clean(setup, 0..16).counts["eras that began"], 16);
 }
 
 /// `a` and `e` announce what all have proposed, and with faulty `d` that is enough for `e`. The era
@@ -71,7 +85,7 @@ fn a_naive_node_withdraws_what_no_note_has() {
     setup.faulty = Some(set(&["d"]));
     setup.hold = Some(Hold { seals_of: set(&["a"]), votes_to: set(&["b", "c"]) });
     (setup.version, setup.trust) = (Some(Version::Two), Some(trust));
-    let summary = run_clean(setup, 16);
+    let summary = run_clean(setup, 0..16);
     assert!(summary.counts.contains_key("withdrawn decisions"), "{summary:?}");
 }
 
