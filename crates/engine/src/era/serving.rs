@@ -14,7 +14,7 @@ use crate::event::Caller;
 use crate::store::Store;
 
 /// How many bytes of batches go into a reply.
-const PAST_BYTES: usize = 2 << 20;
+const PAST_BYTES: usize = 4 << 20;
 
 type Served = (Reply, Vec<Bytes>);
 

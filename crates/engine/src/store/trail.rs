@@ -118,7 +118,8 @@ impl Store {
             head.put_slice(&previous);
             head.put_number(appended.position);
             put_appended(&mut head, &appended);
-            (end, size) = (appended.position, size + batch.len() + BATCH_OVERHEAD_BYTES);
+            size += head.len() + batch.len() + BATCH_OVERHEAD_BYTES;
+            end = appended.position;
             parts.extend([head.into(), batch]);
         }
         parts
