@@ -84,6 +84,16 @@ def test_a_proof_of_an_earlier_era_needs_signers_who_are_still_there(eras: Eras)
     assert "another cluster" in eras.verdict(2, foreign)
 
 
+def test_a_proof_that_omits_old_eras_needs_the_file_of_a_later_one(eras: Eras) -> None:
+    proof = eras.proof(3, "def") | {"eras": eras.closings[1:], "omitted": 1}
+    assert [eras.verdict(era, proof) for era in (2, 3)] == ["good"] * 2
+    assert "use the cluster file of era 2 or a later one" in eras.verdict(1, proof)
+    assert json.loads(Proof.parse(json.dumps(proof)).to_json()) == proof
+    assert "another era" in eras.verdict(2, proof | {"eras": eras.closings})
+    for count in [-1, 2**32, True, "1", 1.5]:
+        assert "not a proof" in eras.verdict(2, proof | {"omitted": count})
+
+
 def test_a_broken_chain_is_refused_whomever_the_reader_believes(eras: Eras) -> None:
     first, second = eras.closings
     previous = Verifier(eras.files[0]).digest.hex()

@@ -210,7 +210,7 @@ def test_a_certificate_counts_only_for_its_node_and_within_its_life(judges: Judg
         (below(6).issue(name), "good"),
         (under(limits("node-0", "node-1")), "good"),
         (other.issue(name), "not from the authority"),
-        (below(7).issue(name), "not from the authority"),
+        (below(7).issue(name), "or of eight"),
         (root.issue(name, by=hashes.SHA512()), "not from the authority"),
         (root.issue(hosts("node-1", "*")), "does not name"),
         (root.issue(both), "does not name"),

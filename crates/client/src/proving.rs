@@ -68,7 +68,7 @@ impl Client {
         let answer = timeout(patience + GRACE, self.call_prover(subject, belief, patience)).await;
         let answer = answer.map_err(|_| Error::timed_out(self.endpoint()))?;
         let wrong = |why: &str| self.error(Status::internal(why));
-        let v1::Proof { statement, signatures, eras } = match answer {
+        let v1::Proof { statement, signatures, eras, omitted } = match answer {
             Err(Error::Refused { status, .. }) if status.code() == Code::Unimplemented => {
                 let why = "it runs a release that is unable to sign; upgrade it, or call another";
                 return Err(self.error(Status::unimplemented(why)));
@@ -84,7 +84,9 @@ impl Client {
             Ok(Closing { statement: statement.parse()?, signatures, cluster_file })
         });
         let eras = eras.collect::<Result<_, Refusal>>().map_err(|why| wrong(&why.to_string()))?;
-        Ok(Proof::new(statement, signatures.into_iter().map(from_wire).collect()).after(eras))
+        let mut proof = Proof::new(statement, signatures.into_iter().map(from_wire).collect());
+        proof.omitted = omitted.unwrap_or_default();
+        Ok(proof.after(eras))
     }
 
     async fn call_prover(

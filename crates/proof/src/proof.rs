@@ -19,8 +19,15 @@ pub struct Proof {
     pub statement: Statement,
     /// Who says so.
     pub signatures: Vec<Signature>,
-    /// What leads from the first era to the one of the statement.
+    /// What leads from the first era to the one of the statement, less the `omitted` oldest.
     pub eras: Vec<Closing>,
+    /// How many closing proofs are left out for their size.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub omitted: u32,
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
 }
 
 /// The proof that an era has ended, and of what follows it.
@@ -86,6 +93,7 @@ struct Written {
     statement: Option<String>,
     signatures: Option<Vec<Signature>>,
     eras: Option<Vec<Closing>>,
+    omitted: Option<u32>,
     /// An answer that carries a proof has it under this key.
     proof: Option<Box<Written>>,
 }
@@ -93,7 +101,7 @@ struct Written {
 impl Proof {
     /// A proof of these parts, from the first era.
     pub fn new(statement: Statement, signatures: Vec<Signature>) -> Self {
-        Self { statement, signatures, eras: Vec::new() }
+        Self { statement, signatures, eras: Vec::new(), omitted: 0 }
     }
 
     /// The same from the era that these closing proofs lead to.
@@ -117,6 +125,7 @@ impl Proof {
             statement: written.statement.ok_or_else(|| lacks("statement"))?.parse()?,
             signatures: written.signatures.ok_or_else(|| lacks("signatures"))?,
             eras: written.eras.unwrap_or_default(),
+            omitted: written.omitted.unwrap_or_default(),
         })
     }
 

@@ -42,7 +42,13 @@ impl Verifier {
     /// trust and authorities, so its signers must still be there.
     pub fn follow(&self, proof: &Proof) -> Result<Self, Refusal> {
         let mut verifier = self.clone();
-        let Some(closings) = proof.eras.get(self.file.era as usize - 1..) else {
+        let first = u64::from(proof.omitted) + 1;
+        let Some(passed) = self.file.era.checked_sub(first) else {
+            self.check_id(&proof.statement)?;
+            let why = format!("it omits that; use the cluster file of era {first} or a later one");
+            return Err(Refusal::Closing(self.file.era, why));
+        };
+        let Some(closings) = proof.eras.get(passed as usize..) else {
             verifier.file.digest = proof.statement.era;
             return Ok(verifier);
         };
@@ -105,12 +111,17 @@ impl Verifier {
 
     /// Checks only that `statement` is about this cluster.
     pub fn check_cluster(&self, statement: &Statement) -> Result<(), Refusal> {
-        if statement.cluster != spell_id(&self.file.id) {
-            Err(Refusal::OtherCluster(excerpt(&statement.cluster)))
-        } else if statement.era != self.file.digest {
-            Err(Refusal::OtherEra(hex::encode(statement.era)))
-        } else {
-            Ok(())
+        self.check_id(statement)?;
+        match statement.era == self.file.digest {
+            true => Ok(()),
+            false => Err(Refusal::OtherEra(hex::encode(statement.era))),
+        }
+    }
+
+    fn check_id(&self, statement: &Statement) -> Result<(), Refusal> {
+        match statement.cluster == spell_id(&self.file.id) {
+            true => Ok(()),
+            false => Err(Refusal::OtherCluster(excerpt(&statement.cluster))),
         }
     }
 

@@ -92,9 +92,9 @@ impl Handle {
     }
 
     /// The closing proofs that lead from the first era to `era`.
-    pub(crate) async fn closings(&self, era: u64) -> Answer<Vec<Closing>> {
+    pub(crate) async fn closings(&self, era: u64, limit: usize) -> Answer<Vec<Closing>> {
         let archive = self.archive.clone();
-        let closings = tokio::task::spawn_blocking(move || archive.closings(era));
+        let closings = tokio::task::spawn_blocking(move || archive.closings(era, limit));
         let closings = closings.await.map_err(|_| stopping())?;
         closings.map_err(|error| Status::data_loss(error.to_string()))?.ok_or_else(|| {
             Status::unavailable(

@@ -27,7 +27,7 @@ pub(crate) async fn show_era(seat: &Seat) -> Result<()> {
         }
         let closings = match &chain {
             Some(closings) => closings,
-            None => chain.insert(seat.handle.closings(era).await?),
+            None => chain.insert(seat.handle.closings(era, usize::MAX).await?),
         };
         let is_served =
             |closing: &Closing| served.iter().any(|(_, digest)| *digest == closing.statement.era);

@@ -75,6 +75,29 @@ async fn four_nodes_grow_to_five_lose_one_and_are_all_replaced() {
     }
 }
 
+#[tokio::test]
+async fn proofs_omit_the_oldest_eras_before_they_grow_too_large() {
+    let bed = Bed::four().running(&FOUR).await;
+    for era in 2..=9 {
+        bed.draft("node-0", "").ok();
+        let mut change: serde_json::Value = serde_json::from_str(&bed.read("next.change")).unwrap();
+        let file = change["cluster_file"].as_str().unwrap();
+        let padding = "x".repeat(1_000_000_usize.saturating_sub(file.len()));
+        change["cluster_file"] = json!(format!("{file}#{padding}\n"));
+        bed.write("next.change", change.to_string());
+        bed.in_era(&FOUR, bed.enact(&FOUR, "")).await;
+        bed.change(&format!("export --cluster . --out era-{era}.toml")).ok();
+    }
+    let proof = bed.run(&["prove", "log", "--cluster", ".", "--timeout", "1min"]).ok().stdout;
+    bed.write("proof.json", &proof);
+    let proof: serde_json::Value = serde_json::from_str(&proof).unwrap();
+    assert_eq!((proof["eras"].as_array().unwrap().len(), &proof["omitted"]), (7, &json!(1)));
+    let verify = |file| bed.run(&["verify", "proof.json", "--cluster-file", file]);
+    verify("era-2.toml").ok();
+    verify("era-9.toml").ok();
+    verify("cluster.toml").fails(1, &["how era 1 ended", "the cluster file of era 2 or a later"]);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_member_changes_its_own_trust_alone_and_nobody_elses() {
     let mut bed = Bed::four().running(&FOUR).await;

@@ -40,6 +40,8 @@ class Proof:
     statement: str
     signatures: Sequence[Signature]
     eras: Sequence[Closing] = ()
+    omitted: int = 0
+    """How many of the oldest closing proofs are left out of `eras` for their size."""
 
     @classmethod
     def parse(cls, data: str | bytes) -> Self:
@@ -71,11 +73,15 @@ class Proof:
         if written.get("proof") is not None:
             _refuse("it has both a statement and another proof")
         eras = [] if written.get("eras") is None else _field(written, "eras", list)
-        return cls(statement, signatures, tuple(map(_closing, eras)))
+        omitted = 0 if written.get("omitted") is None else written["omitted"]
+        if type(omitted) is not int or not 0 <= omitted < 2**32:
+            _refuse('"omitted" is not a count')
+        return cls(statement, signatures, tuple(map(_closing, eras)), omitted)
 
     def to_json(self) -> str:
         """What `parse` and `asymbft verify` read."""
-        return json.dumps(asdict(self), indent=2, default=lambda b: base64.b64encode(b).decode())
+        written = {key: value for key, value in asdict(self).items() if value != 0}
+        return json.dumps(written, indent=2, default=lambda b: base64.b64encode(b).decode())
 
 
 def _refuse(why: str) -> NoReturn:

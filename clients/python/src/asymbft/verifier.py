@@ -52,13 +52,19 @@ class Verifier:
         """
         proof = proof if isinstance(proof, Proof) else Proof.parse(proof)
         statement, era = Statement.parse(proof.statement), self._era
-        for passed in proof.eras[: era.number - 1]:
-            Statement.parse(passed.statement)
-        for closing in proof.eras[era.number - 1 :]:
+        if (passed := era.number - 1 - proof.omitted) < 0:
+            era.check_cluster(statement)
+            raise InvalidProof(
+                f"the proof does not show how era {era.number} ended: it omits that; use the "
+                f"cluster file of era {proof.omitted + 1} or a later one"
+            )
+        for closing in proof.eras[:passed]:
+            Statement.parse(closing.statement)
+        for closing in proof.eras[passed:]:
             era = era.after(closing)
         wanted, is_enough = _criterion(era.trust, as_node, quorum)
         # Nothing leads back, so a proof of an earlier era is judged by the members of this one.
-        is_earlier = len(proof.eras) < era.number - 1
+        is_earlier = len(proof.eras) < passed
         (era.check_cluster if is_earlier else era.check_era)(statement)
         signers = era.signers(proof.statement, proof.signatures)
         if not is_enough(era.trust.set_of(signers)):

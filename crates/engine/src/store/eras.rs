@@ -32,13 +32,18 @@ fn parse_file(bytes: &[u8]) -> Option<ClusterFile> {
 }
 
 impl Archive {
-    /// The closing proofs that lead from the first era to `era`, unless some are yet to be fetched.
-    pub fn closings(&self, era: u64) -> Result<Option<Vec<Closing>>, DiskError> {
-        let closings = self.0.scan(key(Kind::Closing, 0)..key(Kind::Closing, era));
-        let closings =
-            closings.map(|entry| DiskError::unless_decoded(serde_json::from_slice(&entry?.1).ok()));
-        let closings: Vec<_> = closings.collect::<Result<_, _>>()?;
-        Ok((closings.len() as u64 + 1 == era).then_some(closings))
+    /// The closing proofs that lead to `era`, from as far back as `limit` bytes of JSON allow,
+    /// unless some are yet to be fetched.
+    pub fn closings(&self, era: u64, limit: usize) -> Result<Option<Vec<Closing>>, DiskError> {
+        let (mut closings, mut room) = (Vec::new(), limit);
+        for era in (1..era).rev() {
+            let Some(json) = self.0.get(&key(Kind::Closing, era))? else { return Ok(None) };
+            let Some(left) = room.checked_sub(json.len()) else { break };
+            closings.push(DiskError::unless_decoded(serde_json::from_slice(&json).ok())?);
+            room = left;
+        }
+        closings.reverse();
+        Ok(Some(closings))
     }
 
     /// Whether `file` may be of an era of this store's cluster, be that past or still to come.

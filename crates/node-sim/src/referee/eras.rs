@@ -79,7 +79,9 @@ impl Findings<'_> {
 
     /// Whether a node holds closing proofs from the first era to the last, which must then be true.
     pub(crate) fn has_chain(&mut self, member: Member, archive: &Archive) -> bool {
-        let Ok(Some(closings)) = archive.closings(self.eras.len() as u64) else { return false };
+        let Ok(Some(closings)) = archive.closings(self.eras.len() as u64, usize::MAX) else {
+            return false;
+        };
         let is_true = closings.iter().zip(self.eras.windows(2)).all(|(closing, eras)| {
             let signers = self.register.signers(&eras[0].file, &closing.statement);
             closing.cluster_file == eras[1].file.text && eras[0].file.trust.has_closed_set(signers)

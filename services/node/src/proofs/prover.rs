@@ -24,6 +24,8 @@ use crate::retry::{Backoff, one_line};
 const CLIENT_PARTS: u32 = 2;
 /// Keeps the list of excuses within what gRPC libraries take as a message.
 const EXCUSES_BYTES: usize = 3 << 10;
+/// How much JSON the closing proofs in a proof may take. Saved as UTF-16, it is still readable.
+const ERAS_BYTES: usize = 7 << 20;
 
 /// The latest excuse of each node.
 type Excuses = Mutex<BTreeMap<NodeId, String>>;
@@ -32,8 +34,8 @@ pub(crate) struct Prover {
     notary: Arc<Notary>,
     share: Share,
     lines: BTreeMap<NodeId, Line>,
-    /// What leads to this era.
-    eras: OnceCell<Vec<v1::Closing>>,
+    /// What leads to this era, in a proof that has nothing else yet.
+    eras: OnceCell<Proof>,
 }
 
 impl Prover {
@@ -53,15 +55,18 @@ impl Prover {
         self.notary.seat.era.ended.cancelled().await;
     }
 
-    async fn eras(&self) -> Answer<&Vec<v1::Closing>> {
+    /// Any member can add eras by renewals, so the oldest give way before proofs grow too large.
+    async fn eras(&self) -> Answer<&Proof> {
         let read = async || {
-            let seat = &self.notary.seat;
-            let closings = seat.handle.closings(seat.era.number()).await?.into_iter();
-            let closings = closings.map(|Closing { statement, signatures, cluster_file }| {
-                let signatures = signatures.into_iter().map(to_wire).collect();
-                v1::Closing { statement: statement.to_string(), signatures, cluster_file }
-            });
-            Ok(closings.collect())
+            let (handle, era) = (&self.notary.seat.handle, self.notary.seat.era.number());
+            let closings = handle.closings(era, ERAS_BYTES).await?;
+            let omitted = u32::try_from(era - 1 - closings.len() as u64).ok().filter(|&n| n > 0);
+            let eras =
+                closings.into_iter().map(|Closing { statement, signatures, cluster_file }| {
+                    let signatures = signatures.into_iter().map(to_wire).collect();
+                    v1::Closing { statement: statement.to_string(), signatures, cluster_file }
+                });
+            Ok(Proof { eras: eras.collect(), omitted, ..Proof::default() })
         };
         self.eras.get_or_try_init(read).await
     }
@@ -86,11 +91,7 @@ impl Prover {
             signatures.insert(node, signature);
             if criterion.is_met_by(signers) {
                 let signatures = signatures.into_values().map(to_wire).collect();
-                return Ok(Proof {
-                    statement: statement.to_string(),
-                    signatures,
-                    eras: eras.clone(),
-                });
+                return Ok(Proof { statement: statement.to_string(), signatures, ..eras.clone() });
             }
         }
         Err(self.shortfall(&criterion, signers, excuses))
