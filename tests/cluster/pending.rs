@@ -68,6 +68,23 @@ async fn the_command_follows_new_votes_and_keeps_their_topics_to_one_line() {
     child.wait().unwrap();
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn the_command_follows_for_as_long_as_one_node_lives() {
+    let mut bed = Bed::four().running(&FOUR[..2]).await;
+    let mut command =
+        bed.command(&["pending", "--cluster", ".", "--node", "node-0,node-1", "--follow"]);
+    let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut votes = BufReader::new(child.stdout.take().unwrap()).lines();
+    let mut remarks = BufReader::new(child.stderr.take().unwrap()).lines().map(Result::unwrap);
+    assert!(remarks.any(|line| line.contains("following the votes at node-1")));
+    bed.kill("node-0");
+    assert!(remarks.next().unwrap().contains(&bed.addresses["node-0"].0));
+    cast(&bed, "node-1", "later", 1, true);
+    assert!(votes.next().unwrap().unwrap().starts_with("node-1: later 1"));
+    bed.kill("node-1");
+    assert_eq!(child.wait().unwrap().code(), Some(3));
+}
+
 #[tokio::test]
 async fn a_flooding_member_cannot_push_the_votes_of_others_off_the_list() {
     const LANE: usize = 4096;

@@ -217,16 +217,19 @@ impl Client {
         })
     }
 
+    /// The first error ends them. tonic would report a broken connection twice.
     pub(crate) fn answers<T: Send + 'static, U: 'static>(
         &self,
         response: Result<Response<Streaming<T>>, Status>,
         convert: fn(&Self, T) -> Result<U, Error>,
     ) -> Result<Responses<U>, Error> {
-        let client = self.clone();
-        let answers = self.answer(response)?;
-        Ok(answers
-            .map(move |answer| convert(&client, answer.map_err(|status| client.error(status))?))
-            .boxed())
+        let start = (self.clone(), Box::new(self.answer(response)?));
+        let answers = stream::try_unfold(start, move |(client, mut answers)| async move {
+            let Some(answer) = answers.next().await else { return Ok(None) };
+            let answer = convert(&client, answer.map_err(|status| client.error(status))?)?;
+            Ok(Some((answer, (client, answers))))
+        });
+        Ok(answers.boxed())
     }
 
     fn decided(&self, decision: Option<Decision>) -> Result<Decision, Error> {
