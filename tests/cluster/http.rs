@@ -95,12 +95,14 @@ async fn errors_keep_their_code_and_message() {
 #[tokio::test]
 async fn malformed_oversized_and_deeply_nested_json_is_refused() {
     let bed = alone().await;
-    let cases: [(Vec<u8>, &str, &str); 10] = [
+    let cases: [(Vec<u8>, &str, &str); 12] = [
         (b"{\"value\": tru".into(), "invalid_argument", "line 1 column"),
         (b"{\"value\": true} x".into(), "invalid_argument", "trailing characters"),
         (b"{\"valeu\": true}".into(), "invalid_argument", "valeu"),
         (b"{\"sequence\": -1, \"value\": true}".into(), "invalid_argument", "ProposeRequest"),
         (b"{\"topic\": \"\xff\", \"value\": true}".into(), "invalid_argument", "unicode"),
+        (b"{\"sequence\": 18446744073709551616}".into(), "invalid_argument", "exactly"),
+        (b"{\"sequence\": 9007199254740993.0}".into(), "invalid_argument", "exactly"),
         (b"{}".into(), "invalid_argument", "no value"),
         (format!("{{\"value\": \"{}\"}}", "x".repeat(60_000)).into(), "invalid_argument", "string"),
         ("[".repeat(60_000).into(), "invalid_argument", "ProposeRequest"),

@@ -3,6 +3,7 @@
 import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from cluster import Cluster
 from tools import NODES, Json, attempt, run, wait_for
@@ -39,6 +40,18 @@ def test_callers_with_opposite_values_get_the_same_answer(cluster: Cluster) -> N
             yes = pool.submit(caller, cluster, "node-0", sequence, True)
             no = pool.submit(caller, cluster, "node-3", sequence, False)
             assert yes.result()["value"] == no.result()["value"]
+
+
+def test_curl_gets_its_answers_over_http_2_while_it_is_still_sending(
+    cluster: Cluster, tmp_path: Path
+) -> None:
+    cluster.start()
+    (body := tmp_path / "lines").write_text("{}\n" * 200 + "bad\n" + "{}\n" * 2_000_000)
+    url = f"http://{cluster.endpoint('node-0')}/asymbft.v1.LogService/Submit"
+    curl = ["curl", "--silent", "--show-error", "--http2-prior-knowledge", "--json", f"@{body}"]
+    *positions, last = map(json.loads, run(*curl, f"{url}Stream").splitlines())
+    assert len(positions) == 200 and last["error"]["message"].startswith("request 201")
+    assert json.loads(run(*curl, url))["code"] == "out_of_range"
 
 
 def test_grpcurl_finds_the_services_and_their_health(cluster: Cluster) -> None:

@@ -149,17 +149,22 @@ impl Session<'_> {
     }
 
     fn start(&mut self, request: Request<RecvStream>, respond: SendResponse<Bytes>) {
+        let is_grpc = self.port.is_grpc(&request);
         let (head, frames) = request.into_parts();
-        let (packer, body) = inbound::split(frames);
+        let (packer, mut body) = inbound::split(frames);
         self.packers.push(packer);
+        let linger = (!is_grpc).then(|| body.linger());
         let request = Request::from_parts(head, Body::new(body));
-        let asked = call::patience(request.headers()).filter(|_| self.port.is_grpc(&request));
+        let asked = call::patience(request.headers()).filter(|_| is_grpc);
         let patience = asked.into_iter().chain(self.port.limits.call_timeout).min();
         let (response, open_call) = self.port.start(self.party, request);
         tokio::spawn(async move {
             // An error here is the caller's hanging up.
             _ = call::answer(response, patience, respond).await;
             drop(open_call);
+            if let Some(linger) = linger {
+                linger.await;
+            }
         });
     }
 }

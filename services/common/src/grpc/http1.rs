@@ -2,7 +2,6 @@
 
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, TryFutureExt};
@@ -16,13 +15,10 @@ use tonic::body::Body;
 use tonic::codegen::http::Request;
 
 use super::connection::MAX_HEADER_BYTES;
+use super::inbound::LINGER;
 use super::port::{Party, Port};
 use crate::listener::Connection;
 use crate::seats::OpenCall;
-
-/// How long the rest of a refused request is read. Closing with it unread would reset the
-/// connection, and a client that writes before it reads would never see the refusal.
-const LINGER: Duration = Duration::from_secs(2);
 
 /// An answer's body, which keeps its connection seated.
 struct Seated {

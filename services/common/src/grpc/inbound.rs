@@ -3,15 +3,21 @@
 //! They cost their own size however they were framed, and the call's window bounds them.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use h2::{FlowControl, Reason, RecvStream};
 use http_body::{Body, Frame};
+use tokio::sync::oneshot;
 use tonic::Status;
 
+/// How long the rest of a refused request in JSON is read. Leaving it unread resets the call or the
+/// connection, and a client that is still writing, as curl may be, would never see its answer.
+pub(super) const LINGER: Duration = Duration::from_secs(2);
 /// Frames are added to a chunk until it has this size.
 const CHUNK_BYTES: usize = 8 << 10;
 
@@ -44,11 +50,27 @@ pub(super) struct Packer {
 pub(super) struct Inbound {
     window: FlowControl,
     buffer: Shared,
+    /// Who gets what the service leaves unread.
+    heir: Option<oneshot::Sender<Inbound>>,
 }
 
 pub(super) fn split(mut frames: RecvStream) -> (Packer, Inbound) {
     let (window, buffer) = (frames.flow_control().clone(), Shared::default());
-    (Packer { frames, buffer: buffer.clone() }, Inbound { window, buffer })
+    (Packer { frames, buffer: buffer.clone() }, Inbound { window, buffer, heir: None })
+}
+
+impl Inbound {
+    /// The work of discarding, for a while, what the service has left unread. It never reads before
+    /// the service has let go.
+    pub(super) fn linger(&mut self) -> impl Future<Output = ()> + use<> {
+        let (heir, rest) = oneshot::channel();
+        self.heir = Some(heir);
+        let discard = async {
+            let Ok(mut rest) = rest.await else { return };
+            while poll_fn(|cx| Pin::new(&mut rest).poll_frame(cx)).await.is_some() {}
+        };
+        async { _ = tokio::time::timeout(LINGER, discard).await }
+    }
 }
 
 impl Future for Packer {
@@ -108,7 +130,7 @@ impl Body for Inbound {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let Self { window, buffer } = self.get_mut();
+        let Self { window, buffer, .. } = self.get_mut();
         let mut buffer = buffer.lock();
         match buffer.chunks.pop_front() {
             Some(chunk) => {
@@ -128,6 +150,10 @@ impl Body for Inbound {
 
 impl Drop for Inbound {
     fn drop(&mut self) {
+        if let Some(heir) = self.heir.take() {
+            let (window, buffer) = (self.window.clone(), self.buffer.clone());
+            return drop(heir.send(Self { window, buffer, heir: None }));
+        }
         let mut buffer = self.buffer.lock();
         if !std::mem::replace(&mut buffer.is_closed, true) {
             buffer.packer.take().into_iter().for_each(Waker::wake);

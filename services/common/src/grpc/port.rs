@@ -117,7 +117,7 @@ impl Party {
 
 impl Port {
     /// Whether the request is to be answered in gRPC.
-    pub(super) fn is_grpc(&self, request: &Request<Body>) -> bool {
+    pub(super) fn is_grpc<B>(&self, request: &Request<B>) -> bool {
         let content = request.headers().get(CONTENT_TYPE).map(|content| content.as_bytes());
         let says_so = content.is_some_and(|content| content.starts_with(b"application/grpc"));
         self.clients.is_none() || (says_so && request.version() == Version::HTTP_2)

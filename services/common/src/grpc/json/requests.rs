@@ -4,11 +4,14 @@ use bytes::{BufMut, Bytes, BytesMut};
 use futures_util::stream::{self, TryStreamExt};
 use prost_reflect::prost::Message;
 use prost_reflect::{DynamicMessage, MessageDescriptor};
+use serde_json::{Map, Value};
 use tonic::Status;
 use tonic::body::Body;
 
 /// A parser's complaint can quote a value of any length.
 const MAX_COMPLAINT_CHARACTERS: usize = 200;
+/// From here on, a number that was read as a float may have been rounded to another whole one.
+const INEXACT: u64 = 1 << 52;
 
 type Chunks = axum::body::BodyDataStream;
 
@@ -28,6 +31,14 @@ fn check_size(bytes: u64, max_bytes: usize) -> Result<(), Status> {
     Err(Status::out_of_range(format!("the request is over the limit of {limit} KiB; send less")))
 }
 
+/// Only what may have been rounded is parsed a second time.
+fn is_rounded(message: &DynamicMessage, json: &[u8]) -> bool {
+    let is_large_float = |value: &Value| value.is_f64() && value.as_f64() >= Some(INEXACT as f64);
+    message.fields().any(|(_, value)| value.as_u64() >= Some(INEXACT))
+        && serde_json::from_slice::<Map<_, _>>(json)
+            .is_ok_and(|fields| fields.values().any(is_large_float))
+}
+
 /// The parser follows the descriptor, so it goes no deeper than the message does.
 fn frame(json: &[u8], input: &MessageDescriptor) -> Result<Bytes, Status> {
     let mut parser = serde_json::Deserializer::from_slice(json);
@@ -41,6 +52,11 @@ fn frame(json: &[u8], input: &MessageDescriptor) -> Result<Bytes, Status> {
             input.name()
         ))
     })?;
+    if is_rounded(&message, json) {
+        return Err(Status::invalid_argument(
+            "a number is too large to be read exactly; write all its digits, in quotes",
+        ));
+    }
     let mut frame = BytesMut::new();
     frame.put_u8(0);
     frame.put_u32(message.encoded_len() as u32);
