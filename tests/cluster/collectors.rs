@@ -73,13 +73,14 @@ async fn both_protocols_take_an_authority_a_client_pair_gzip_and_a_service_name(
             ("OTEL_EXPORTER_OTLP_CERTIFICATE", "FOLDER/dealer/authority.crt"),
             ("OTEL_EXPORTER_OTLP_CLIENT_CERTIFICATE", "FOLDER/node-0/tls.crt"),
             ("OTEL_EXPORTER_OTLP_TRACES_CLIENT_KEY", "FOLDER/node-0/tls.key"),
-            ("OTEL_RESOURCE_ATTRIBUTES", "region=north, service.name=ledger"),
+            ("OTEL_RESOURCE_ATTRIBUTES", "region=north%2Cwest, service.name=a%20ledger"),
         ];
         let (head, body) = export(bed, gate, &variables).await;
         assert_eq!((head.uri.path(), head.headers[header].to_str().unwrap()), (path, "gzip"));
         let mut spans = Vec::new();
         flate2::read::GzDecoder::new(&body[skip..]).read_to_end(&mut spans).unwrap();
-        assert!(has(&spans, "ledger") && has(&spans, "north") && !has(&spans, "asymbft-node-0"));
+        assert!(has(&spans, "a ledger") && has(&spans, "north,west"));
+        assert!(!has(&spans, "asymbft-node-0") && !has(&spans, "north%2C"));
     }
 }
 
@@ -104,6 +105,8 @@ async fn the_exporter_says_what_it_ignores_and_what_fails() {
         .with("OTEL_EXPORTER_OTLP_ENDPOINT", "https://127.0.0.1:0")
         .with("OTEL_EXPORTER_OTLP_PROTOCOL", "http/json")
         .with("OTEL_EXPORTER_OTLP_COMPRESSION", "brotli")
+        .with("OTEL_EXPORTER_OTLP_TIMEOUT", "10s")
+        .with("OTEL_EXPORTER_OTLP_HEADERS", "key=value,secret")
         .with("OTEL_BSP_SCHEDULE_DELAY", "20");
     bed.start("node-0");
     bed.status("node-0").await;
@@ -112,6 +115,8 @@ async fn the_exporter_says_what_it_ignores_and_what_fails() {
     {
         bed.logged("node-0", words).await;
     }
+    bed.logged("node-0", "TIMEOUT: \"10s\" is ignored").await;
+    bed.logged("node-0", "HEADERS: some of it is ignored").await;
     bed.kill("node-0");
     let error = bed.with("OTEL_EXPORTER_OTLP_CERTIFICATE", "/dev/null").refusal("node-0").await;
     assert!(error.contains("OTEL_EXPORTER_OTLP_CERTIFICATE: there is no readable"), "{error}");

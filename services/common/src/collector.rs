@@ -15,6 +15,7 @@ use opentelemetry_otlp::{
     Protocol, SpanExporter, WithExportConfig, WithHttpConfig, WithTonicConfig,
 };
 use rustls::{ClientConfig, RootCertStore};
+use tonic::codegen::http::HeaderName;
 use tonic::transport::{Certificate, ClientTlsConfig};
 
 use crate::files::read_text;
@@ -44,6 +45,7 @@ pub(crate) fn exporter() -> Result<Option<SpanExporter>> {
             option("INSECURE").is_some_and(|(_, flag)| flag.eq_ignore_ascii_case("true"));
         url.insert_str(0, if is_plain { "http://" } else { "https://" });
     }
+    warn_of_ignored();
     let tls = url.starts_with("https://").then(Tls::read).transpose()?;
     let exporter = if uses_http() {
         if !name.contains("TRACES") {
@@ -59,6 +61,25 @@ pub(crate) fn exporter() -> Result<Option<SpanExporter>> {
         }
     };
     exporter.map(Some).with_context(|| format!("{name}: give the URL of an OTLP collector"))
+}
+
+/// The exporter passes over these in silence. Headers may hold secrets, so none is quoted.
+fn warn_of_ignored() {
+    if let Some((name, value)) = option("TIMEOUT")
+        && value.parse::<u64>().is_err()
+    {
+        tracing::warn!("{name}: {value:?} is ignored; give a whole number of milliseconds");
+    }
+    let is_header = |pair: &str| {
+        pair.split_once('=').is_some_and(|(key, value)| {
+            key.trim().parse::<HeaderName>().is_ok() && !value.trim().is_empty()
+        })
+    };
+    if let Some((name, value)) = option("HEADERS")
+        && !value.split_terminator(',').all(is_header)
+    {
+        tracing::warn!("{name}: some of it is ignored; write key=value,other=value");
+    }
 }
 
 fn uses_http() -> bool {

@@ -22,6 +22,7 @@ use opentelemetry_sdk::resource::{EnvResourceDetector, ResourceDetector};
 use opentelemetry_sdk::trace::{
     BatchSpanProcessor, Config, SamplingDecision, SdkTracerProvider, Span, SpanData, SpanProcessor,
 };
+use percent_encoding::percent_decode_str;
 use tonic::codegen::http;
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::filter::{EnvFilter, filter_fn};
@@ -185,9 +186,12 @@ fn lines(format: LogFormat) -> Result<impl Layer<Registry> + Send + Sync> {
 impl Export {
     fn new(service: &str, exporter: SpanExporter) -> Self {
         let mut processor = Shared(Arc::new(BatchSpanProcessor::builder(exporter).build()));
+        let given = given_attributes();
+        let name = service_name(service, &given);
         let resource = Resource::builder()
+            .with_attributes(given)
             .with_attribute(KeyValue::new("service.instance.id", service.to_owned()));
-        let resource = resource.with_service_name(service_name(service)).build();
+        let resource = resource.with_service_name(name).build();
         processor.set_resource(&resource);
         let provider = SdkTracerProvider::builder()
             .with_resource(resource)
@@ -197,9 +201,17 @@ impl Export {
     }
 }
 
-fn service_name(service: &str) -> String {
-    let attribute = || EnvResourceDetector::new().detect().get(&"service.name".into());
-    let given = variable("OTEL_SERVICE_NAME").or_else(|| attribute().map(|name| name.to_string()));
+/// Those of `OTEL_RESOURCE_ATTRIBUTES`, whose escapes the SDK leaves in.
+fn given_attributes() -> Vec<KeyValue> {
+    let decoded = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let found = EnvResourceDetector::new().detect();
+    let pairs = found.iter().map(|(key, value)| (decoded(key.as_str()), decoded(&value.as_str())));
+    pairs.map(|(key, value)| KeyValue::new(key, value)).collect()
+}
+
+fn service_name(service: &str, attributes: &[KeyValue]) -> String {
+    let attribute = attributes.iter().find(|pair| pair.key.as_str() == "service.name");
+    let given = variable("OTEL_SERVICE_NAME").or(attribute.map(|pair| pair.value.to_string()));
     given.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("asymbft-{service}"))
 }
 
