@@ -59,6 +59,18 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
 {{- if and .Values.clients.permissions (not .Values.clients.authenticate) }}
   {{- fail "clients.permissions: a client without a certificate has no name; turn on clients.authenticate" }}
 {{- end }}
+{{- $clients := dict }}
+{{- range $name, $permissions := .Values.clients.permissions }}
+  {{- if hasKey $clients (lower $name) }}
+    {{- fail (printf "clients.permissions: %q stands twice, since case does not count; keep one" $name) }}
+  {{- end }}
+  {{- $_ := set $clients (lower $name) true }}
+  {{- range $permissions.propose }}
+    {{- if or (hasSuffix "*" .) (gt (len .) 128) }}
+      {{- fail (printf "clients.permissions: %q is not how a topic starts; give up to 128 bytes, with no *" .) }}
+    {{- end }}
+  {{- end }}
+{{- end }}
 {{- if and .Values.clients.existingSecret (not .Values.clients.authority) }}
   {{- fail "clients.authority: it is missing; give the authority of clients.existingSecret" }}
 {{- end }}
