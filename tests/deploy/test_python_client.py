@@ -237,3 +237,5 @@ def test_a_mistake_of_the_callers_is_refused_before_any_call() -> None:
         for payloads, ids in [(["a"], [""]), (["a", "b"], ["one"]), ("ab", None)]:
             with pytest.raises(SetupError):
                 client.submit_many(payloads, ids)
+        with pytest.raises(SetupError, match="bytes or text, not int"):
+            client.submit_many(["a", "b"], [1, 2])  # type: ignore[list-item]

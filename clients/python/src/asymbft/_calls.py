@@ -18,7 +18,10 @@ from .v1.pending_pb2 import PendingVote
 
 
 def _bytes(data: bytes | str) -> bytes:
-    return data.encode() if isinstance(data, str) else data
+    """Checked here, since grpcio turns an error inside a stream into a bare cancellation."""
+    if not isinstance(data, str | bytes | bytearray | memoryview):
+        raise SetupError(f"a payload or an id is bytes or text, not {type(data).__name__}")
+    return data.encode() if isinstance(data, str) else bytes(data)
 
 
 class Calls:

@@ -9,7 +9,7 @@ from typing import Self
 from ._era import Era, too_few
 from ._text import decode, folded
 from ._trust import Trust
-from .errors import SetupError
+from .errors import InvalidProof, SetupError
 from .proof import Proof
 from .statement import Fact, Statement
 
