@@ -116,7 +116,10 @@ function showSummary(trouble) {
   ];
   if (strangers.length > 0) {
     const who = names(strangers.map((node) => node.name));
-    problems.push(`The trust below is that of the cluster file, and not the one in force at ${who}.`);
+    problems.push(
+      `The trust below is that of the cluster file, and not the one in force at ${who}. ` +
+        "After a change, renew that file with `asymbft change export --out FILE`.",
+    );
   }
   whenChanged("problems", problems, (list) => {
     list.replaceChildren(...problems.map((text) => element("li", "", text)));
