@@ -59,6 +59,9 @@ pub(crate) struct Acquaintance {
     pub(crate) commit: u64,
     run: Option<u64>,
     rejoin_time: u64,
+    /// A directory that had rejoined when a renewal named another. The renewal may have been asked
+    /// for before the rejoin, so whichever of the two links first counts.
+    spared: Vec<u8>,
     /// The directories that it had before, oldest first.
     retired: Vec<Vec<u8>>,
 }
@@ -72,6 +75,7 @@ impl Acquaintance {
         }
         let (its_id, rejoin_time) = (record.blob()?, record.number()?);
         let (has_run, run, commit) = (record.number()? != 0, record.number()?, record.number()?);
+        known.spared = record.blob()?.to_vec();
         known.retired = record.rest(|reader| reader.blob().map(<[u8]>::to_vec))?;
         if its_id == known.data_id {
             (known.rejoin_time, known.run) = (rejoin_time, has_run.then_some(run));
@@ -87,7 +91,7 @@ impl Acquaintance {
         bytes.put_blob(&self.data_id);
         let (has_run, run) = (self.run.is_some().into(), self.run.unwrap_or(0));
         [self.rejoin_time, has_run, run, self.commit].into_iter().for_each(|n| bytes.put_number(n));
-        self.retired.iter().for_each(|id| bytes.put_blob(id));
+        [&self.spared].into_iter().chain(&self.retired).for_each(|id| bytes.put_blob(id));
         bytes
     }
 
@@ -118,6 +122,10 @@ impl Acquaintance {
 
     /// Takes a hello that has passed the check.
     pub(crate) fn accept(&mut self, hello: &Hello) {
+        let spared = std::mem::take(&mut self.spared);
+        if spared != hello.data_id {
+            self.retire(spared);
+        }
         if self.data_id != hello.data_id {
             let old = std::mem::replace(&mut self.data_id, hello.data_id.clone());
             self.retire(old);
@@ -132,10 +140,14 @@ impl Acquaintance {
         self.progress = 0;
     }
 
-    /// Expects the directory that the process `run` had, whatever the peer had before.
+    /// Expects the directory that the process `run` had, in place of the one that the peer had before.
     pub(crate) fn renew(&mut self, data_id: &[u8], run: u64) {
         let old = std::mem::replace(&mut self.data_id, data_id.to_vec());
-        self.retire(old);
+        if self.rejoin_time > 0 && self.spared.is_empty() && old != data_id {
+            self.spared = old;
+        } else {
+            self.retire(old);
+        }
         self.retired.retain(|retired| retired != data_id);
         (self.run, self.commit) = (Some(run), 0);
     }
@@ -154,5 +166,40 @@ impl Acquaintance {
     fn retire(&mut self, data_id: Vec<u8>) {
         self.retired.extend(Some(data_id).filter(|id| !id.is_empty()));
         self.retired.drain(..self.retired.len().saturating_sub(REMEMBERED));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn hello(id: u8, rejoin_time: u64) -> Hello {
+        let runs = vec![Run { id: id.into(), commits_before: 0 }];
+        let lineage = Some(Lineage { rejoin_time, is_rejoining: false, runs });
+        Hello { data_id: vec![id], rejoined: rejoin_time > 0, progress: 0, lineage }
+    }
+
+    /// What is stored of a peer that linked with `old`, once a renewal has named directory 2.
+    fn renewed(old: &Hello) -> Acquaintance {
+        let mut known = Acquaintance::default();
+        known.accept(old);
+        known.renew(&[2], 2);
+        Acquaintance::load(vec![2], 0, &mut Reader(&known.record())).unwrap()
+    }
+
+    #[test]
+    fn of_a_rejoined_and_a_renewed_directory_only_the_first_to_link_counts() {
+        for [first, second] in [[hello(1, 5), hello(2, 0)], [hello(2, 0), hello(1, 5)]] {
+            let mut known = renewed(&hello(1, 5));
+            assert_eq!(known.check(&first), Ok(()));
+            known.accept(&first);
+            assert_eq!(known.check(&first), Ok(()));
+            assert_eq!(known.check(&second), Err(Doubt::RolledBack));
+        }
+    }
+
+    #[test]
+    fn a_renewal_ends_a_directory_that_never_rejoined() {
+        assert_eq!(renewed(&hello(1, 0)).check(&hello(1, 0)), Err(Doubt::RolledBack));
     }
 }

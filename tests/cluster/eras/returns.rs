@@ -1,8 +1,10 @@
 //! Nodes that have lost their disk, or much time, come back with no operator.
 
+use asymbft_proof::{Change, ClusterFile, Renewal};
+
 use crate::support::chronicle::Chronicle;
 use crate::support::traffic::submit_all;
-use crate::support::{Bed, FOUR, copy_tree};
+use crate::support::{Bed, FOUR, copy_tree, finish};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wiped_node_and_one_restored_from_an_old_backup_return_by_themselves() {
@@ -104,4 +106,23 @@ async fn a_node_that_slept_through_three_eras_with_its_trust_unchanged_needs_nob
     bed.kill("node-0");
     chronicle.progress().await;
     chronicle.verify(&bed, &FOUR[1..]).await;
+}
+
+#[tokio::test]
+async fn a_rejoin_outlasts_a_renewal_that_was_asked_for_before_it() {
+    let mut bed = Bed::four().without_renewals().running(&FOUR).await;
+    bed.kill("node-3");
+    bed.kill("node-2");
+    std::fs::remove_dir_all(bed.path("node-2/data")).unwrap();
+    bed.start_with("node-2", &[], &["--rejoin"]);
+    bed.linked(&FOUR[..3]).await;
+
+    let stale = Renewal { node: "node-2".to_owned(), data_id: vec![7; 16], run: 7 };
+    let file = ClusterFile::parse(&bed.read("cluster.toml")).unwrap();
+    let mut change = Change::new(file.renewed(Some(&stale)), Vec::new());
+    change.current_file = Some(file.text);
+    bed.write("next.change", change.to_json());
+    assert_eq!(bed.enact(&FOUR[..3], "--without node-3"), 2);
+    bed.in_era(&FOUR[..3], 2).await;
+    finish("a decision", bed.client("node-0").propose("", 1, true)).await.unwrap();
 }
