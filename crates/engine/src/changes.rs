@@ -36,9 +36,12 @@ impl Engine {
     pub fn approve(&mut self, cluster_file: String) -> Result<Signature, String> {
         let (current, keys) = (self.passage.file().clone(), &*self.config.keys);
         let (name, change) = (self.config.name(), Change::new(cluster_file, Vec::new()));
+        // A rival that differs only in addresses or authorities has the digest of the winner.
+        let has_lost = (self.seat.store().closing(current.era - 1))
+            .is_some_and(|closing| closing.cluster_file != change.cluster_file);
         let (file, approval) =
             match (self.config.library.parse(&change.cluster_file), current.previous) {
-                (Ok(file), Some(before)) if file.digest == current.digest => {
+                (Ok(file), Some(before)) if file.digest == current.digest && !has_lost => {
                     (file, keys.sign(&change.statement(&current.id, before))?)
                 }
                 _ => {

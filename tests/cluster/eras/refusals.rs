@@ -105,6 +105,19 @@ async fn nodes_approve_by_themselves_only_at_their_rate_and_only_if_allowed() {
     assert_eq!(bed.enact(&FOUR, ""), 6);
 }
 
+#[tokio::test]
+async fn a_rival_that_has_lost_is_not_approved_although_it_has_the_winners_digest() {
+    let bed = Bed::four().running(&FOUR).await;
+    bed.draft("node-0", "").ok();
+    let mut rival = read(&bed, "next.change");
+    rival.cluster_file = rival.cluster_file.replacen("127.0.0.1:", "localhost:", 1);
+    assert_eq!(bed.apply("--cluster . --node node-0", ""), 2);
+    let client = bed.client("node-0");
+    let why = client.approve(&rival).await.unwrap_err().to_string();
+    assert!(why.contains("does not follow era 2"), "{why}");
+    client.approve(&read(&bed, "next.change")).await.unwrap();
+}
+
 /// A request for a node's engine.
 fn parley(request: &Value) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -179,7 +192,7 @@ async fn a_false_closing_proof_moves_neither_a_node_nor_the_dealer() {
         }
     };
     let (mut too_few, mut altered) = (genuine.clone(), genuine.clone());
-    too_few["signatures"].as_array_mut().unwrap().pop();
+    too_few["signatures"].as_array_mut().unwrap().truncate(2);
     altered["cluster_file"] =
         genuine["cluster_file"].as_str().unwrap().replace("fast", "always").into();
     for closing in [too_few, altered] {
