@@ -78,9 +78,7 @@ impl Target {
         let (mut outsider, mut failure) = (None, None);
         for client in self.connect()?.clients() {
             match promptly(client, client.status()).await {
-                Ok(status) if matches!(status.role.as_str(), "" | "member") => {
-                    return Ok((client.clone(), status));
-                }
+                Ok(status) if takes_part(&status) => return Ok((client.clone(), status)),
                 Ok(status) => outsider = outsider.or(Some((client.clone(), status))),
                 Err(error) => failure = failure.or(Some(error)),
             }
@@ -89,7 +87,7 @@ impl Target {
     }
 
     fn chosen_nodes(&self, folder: &Path) -> Result<Vec<(String, Settings)>> {
-        let mut nodes = local_nodes(folder)?;
+        let mut nodes = nodes_among(folder, &self.node)?;
         ensure!(!nodes.is_empty(), "{} has no node's folder; use --endpoint", folder.display());
         if !self.node.is_empty() {
             let has_folder = |name: &String| {
@@ -142,14 +140,25 @@ impl Target {
     }
 }
 
+/// Whether the node is a member that works in its era. The first release names no role.
+pub(crate) fn takes_part(status: &StatusResponse) -> bool {
+    matches!(status.role.as_str(), "" | "member")
+}
+
 /// The nodes that have a folder in `cluster`, in order, with their settings. They need not be in its
 /// cluster file, which may be of an earlier era, but those that it lists as former are left out.
 pub(crate) fn local_nodes(cluster: &Path) -> Result<Vec<(String, Settings)>> {
+    nodes_among(cluster, &[])
+}
+
+/// The same, and the former members that are `named`.
+fn nodes_among(cluster: &Path, named: &[String]) -> Result<Vec<(String, Settings)>> {
     let path = cluster.join("cluster.toml");
     let text = read_text(&path).context("this is not a folder from `asymbft init`")?;
     // The file is empty while a shell redirects `change export` into it.
     let trust = (!text.is_empty()).then(|| read_trust(&path)).transpose()?;
-    let former = ClusterFile::parse(&text).map(|file| file.former).unwrap_or_default();
+    let mut former = ClusterFile::parse(&text).map(|file| file.former).unwrap_or_default();
+    former.retain(|former| !named.iter().any(|name| name.trim().eq_ignore_ascii_case(former)));
     let folders =
         std::fs::read_dir(cluster)?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
     let mut names: Vec<_> =

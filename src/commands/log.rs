@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use super::prove::{Proving, print_with_proof};
 use crate::exit::Answer;
 use crate::output::{Output, printable, remark};
-use crate::target::{Target, parse_duration};
+use crate::target::{Target, parse_duration, takes_part};
 
 /// Lines of standard input go to the cluster in groups of about this size at most.
 const GROUP_BYTES: usize = 256 << 10;
@@ -196,6 +196,13 @@ async fn prove_group(
 
 async fn tail(args: Tail, output: Output) -> Result<Answer> {
     let (first, status) = args.target.connect_one().await?;
+    let is_whole = takes_part(&status);
+    if !is_whole {
+        remark(format_args!(
+            "{} takes no part in the cluster, so its log may be behind; `asymbft status` says why",
+            status.node.escape_debug()
+        ));
+    }
     let mut clients = args.target.connect()?.clients().to_vec();
     clients.sort_by_key(|client| client.endpoint() != first.endpoint());
     let log = status.log.unwrap_or_default();
@@ -221,5 +228,5 @@ async fn tail(args: Tail, output: Output) -> Result<Answer> {
             format_args!("{position}\t{}\t{shown}", printable(&origin)),
         )?;
     }
-    Ok(Answer::Yes)
+    Ok(if is_whole { Answer::Yes } else { Answer::No })
 }

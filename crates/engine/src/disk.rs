@@ -29,7 +29,9 @@ pub type Batch = BTreeMap<Key, Option<Bytes>>;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum DiskError {
     /// What was stored is missing or wrong, in this way.
-    #[error("it is corrupt ({0}); restore a backup or empty it, and then ask for a rejoin")]
+    #[error(
+        "it is corrupt ({0}); restore a backup or empty it, and the node asks for a renewal or says that it needs a rejoin"
+    )]
     Damaged(String),
     /// A read or write failed, for this reason.
     #[error(

@@ -21,9 +21,18 @@ pub fn read_text(path: &Path) -> Result<String> {
 /// Reads UTF-8, Windows-1252, or UTF-16 with or without its byte-order mark, and gives it plain
 /// line ends.
 pub fn read_text_up_to(path: &Path, limit: u64) -> Result<String> {
+    read_from(File::open(path), path, limit)
+}
+
+/// Reads standard input as [`read_text`] reads a file.
+pub fn read_standard_input() -> Result<String> {
+    read_from(Ok(std::io::stdin()), Path::new("standard input"), MAX_FILE_BYTES)
+}
+
+fn read_from(source: std::io::Result<impl Read>, path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit + 1).read_to_end(&mut bytes))
+    source
+        .and_then(|source| source.take(limit + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {}", path.display()))?;
     if bytes.len() as u64 > limit {
         bail!("{}: the file size is over the limit of {} MiB", path.display(), limit >> 20);

@@ -76,6 +76,9 @@ pub(super) async fn run(args: Args, output: Output) -> Result<Answer> {
         }
         let answer = match (latest, failure) {
             (Some(answer), _) => answer,
+            (None, Some(error)) if error.is_outside() => {
+                return Err(error).context("only a member of the current era can apply a change");
+            }
             (None, failure) => return Err(failure.context("there is no node to call")?.into()),
         };
         let state = printable(&describe(&answer));

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow};
 use asymbft_common::cluster::Cluster;
+use asymbft_common::files::read_standard_input;
 use asymbft_proof::{Change, MAX_PROOF_BYTES};
 
 use crate::input::{is_standard, read_past};
@@ -25,7 +26,7 @@ pub(super) fn read_cluster(path: &Path) -> Result<Cluster> {
     if !is_standard(path) {
         return Cluster::load(path);
     }
-    Cluster::parse(&std::io::read_to_string(std::io::stdin())?).context("standard input")
+    Cluster::parse(&read_standard_input()?).context("standard input")
 }
 
 /// The old file stays until the new one is whole on disk.

@@ -126,7 +126,8 @@ impl Review {
             let stays = |member: &&String| is.node(member).is_some() && !after.contains(member);
             let lost: Vec<_> = before.iter().flatten().filter(stays).map(String::as_str).collect();
             if after.is_empty() && before.as_ref().is_none_or(|guild| !guild.is_empty()) {
-                self.warnings.push(format!("The failure of {name} alone will stop the cluster."));
+                self.warnings
+                    .push(format!("The failure of {name} alone can stop or split the cluster."));
             } else if !lost.is_empty() {
                 let lost = lost.join(", ");
                 self.warnings
@@ -164,7 +165,9 @@ impl Review {
 fn survival(when: &str, fatal: Option<&Vec<String>>) -> String {
     match fatal.map(|fatal| (fatal.len(), fatal.join(", "))) {
         None => format!("{when}, the failures that it survives would be slow to find."),
-        Some((..=1, names)) => format!("{when}, the failure of {names} alone stops the cluster."),
+        Some((..=1, names)) => {
+            format!("{when}, the failure of {names} alone can stop or split the cluster.")
+        }
         Some((count, names)) => {
             let any =
                 if count == 2 { "one node".to_owned() } else { format!("{} nodes", count - 1) };

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::support::chronicle::Chronicle;
 use crate::support::traffic::{ballot, propose_all, read_log, submit_all};
-use crate::support::{Bed, FOUR, finish};
+use crate::support::{Bed, FOUR, Ran, finish};
 
 const FIVE: [&str; 5] = ["node-0", "node-1", "node-2", "node-3", "node-4"];
 const OTHERS: [&str; 4] = ["alpha", "beta", "delta", "gamma"];
@@ -58,7 +58,8 @@ async fn four_nodes_grow_to_five_lose_one_and_are_all_replaced() {
     let mut proof: serde_json::Value = serde_json::from_str(&bed.read("proof.json")).unwrap();
     assert_eq!(proof["eras"].as_array().unwrap().len(), 3);
     let forgeries: [(Forgery, &str); 4] = [
-        (|eras| _ = eras[1]["signatures"].as_array_mut().unwrap().pop(), "too few have signed"),
+        // Three of five are no closed set, however many more have signed.
+        (|eras| eras[1]["signatures"].as_array_mut().unwrap().truncate(3), "too few have signed"),
         (
             |eras| eras[2]["cluster_file"] = eras[1]["cluster_file"].clone(),
             "not the one that was signed",
@@ -73,6 +74,26 @@ async fn four_nodes_grow_to_five_lose_one_and_are_all_replaced() {
         bed.write("forged.json", proof.to_string());
         bed.run(&["verify", "forged.json", "--cluster-file", "cluster.toml"]).fails(1, &[reason]);
     }
+}
+
+#[tokio::test]
+async fn commands_at_a_removed_node_say_what_it_cannot_do() {
+    let mut bed = Bed::four().running(&FOUR).await;
+    submit_all(&bed.client("node-3"), 0..3).await;
+    bed.reshape(&FOUR, &FOUR[..3]).await;
+    bed.status_when("node-3", "it is removed", |status| status.role == "removed").await;
+    bed.change("export --cluster . --node node-0 --out cluster.toml").ok();
+
+    let tail = bed.run(&["log", "tail", "--cluster", ".", "--node", "node-3"]);
+    tail.fails(1, &["node-3 takes no part", "may be behind"]);
+    assert_eq!(tail.stdout.lines().count(), 3);
+
+    let wide = format!("\u{feff}{}", bed.read("cluster.toml").replace('\n', "\r\n"));
+    let wide: Vec<_> = wide.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let new = ["change", "new", "--from", "-", "--out", "later.change"];
+    Ran::of(&mut bed.command(&new), &wide).ok();
+    bed.change("apply later.change --cluster . --node node-3")
+        .fails(1, &["only a member of the current era"]);
 }
 
 #[tokio::test]
@@ -111,7 +132,7 @@ async fn a_member_changes_its_own_trust_alone_and_nobody_elses() {
     let shown = bed.draft("node-0", "--trust own.toml").ok().stdout;
     for words in [
         "node-1 needs 3 of nodes, and will need all of nodes",
-        "Warning: The failure of node-0 alone will stop the cluster",
+        "Warning: The failure of node-0 alone can stop or split the cluster",
     ] {
         assert!(shown.contains(words), "{shown}");
     }
