@@ -169,7 +169,8 @@ impl<S: Storage> Replica<S> {
     pub fn tick(&mut self) {
         self.forgotten.tick();
         self.residents.values_mut().for_each(|r| r.idle_ticks = r.idle_ticks.saturating_add(1));
-        for id in self.sorted_residents(|r| r.may_nudge && r.idle_ticks == NUDGE_TICKS) {
+        // Woken instances that nudged would wake each other for ever.
+        for id in self.sorted_residents(|r| !r.is_woken && r.idle_ticks == NUDGE_TICKS) {
             self.resync(&id, self.context.peers());
         }
         if self.residents.len() > self.limits.resident_instances {
@@ -242,6 +243,12 @@ impl<S: Storage> Replica<S> {
     /// whether the node has been silent in it for a whole tick.
     pub fn undecided(&mut self) -> impl Iterator<Item = (&Instance, &Context, bool)> {
         self.residents.values_mut().map(|r| (&r.instance, &self.context, r.idle_ticks > 0))
+    }
+
+    /// Whether the instance has come back into memory from the storage. What peers send for it is
+    /// then mostly what the node has asked them to repeat.
+    pub fn is_woken(&mut self, id: &InstanceId) -> bool {
+        self.residents.get_mut(id).is_some_and(|resident| resident.is_woken)
     }
 
     /// How many instances are in memory.
@@ -357,8 +364,7 @@ impl<S: Storage> Replica<S> {
             distant: SmallVec::new(),
             missed: NodeSet::EMPTY,
             is_proposed_here: false,
-            // Woken instances that nudged would wake each other for ever.
-            may_nudge: is_new,
+            is_woken: !is_new,
             idle_ticks: 0,
         };
         self.residents.insert(id, resident);

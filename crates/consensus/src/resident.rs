@@ -17,7 +17,8 @@ pub(crate) struct Resident {
     /// Peers whose messages for distant rounds were shed.
     pub(crate) missed: NodeSet,
     pub(crate) is_proposed_here: bool,
-    pub(crate) may_nudge: bool,
+    /// Whether it came from the storage.
+    pub(crate) is_woken: bool,
     pub(crate) idle_ticks: u32,
 }
 

@@ -130,11 +130,13 @@ impl Sitting {
                 Record::Consensus(id, message) => {
                     let is_first =
                         matches!(message, Message::Value(Round::FIRST | Round::MARKED, _));
+                    self.replica.handle(peer, id, &message);
+                    // Charging for repeats would hold them back until their instance is parked
+                    // again, and then asks for them again.
                     match id.topic.is_open() {
-                        true => open_instances += u64::from(is_first),
+                        true => open_instances += u64::from(is_first && !self.replica.is_woken(id)),
                         false => votes += 1,
                     }
-                    self.replica.handle(peer, id, &message);
                 }
                 Record::Log(message) => {
                     if let asymbft_log::Message::Batch(_, batch) = &message {

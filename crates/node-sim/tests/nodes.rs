@@ -37,6 +37,13 @@ fn whole_nodes_keep_every_promise() {
     }
 }
 
+/// In this run a peer may begin six instances a second, and four fit in memory.
+#[test]
+fn repeats_for_parked_instances_do_not_use_up_a_peers_rate() {
+    let report = Simulator::new(Setup::default()).run(61101);
+    assert!(report.violations.is_empty(), "{:?}", report.violations);
+}
+
 #[test]
 fn a_seed_replays_its_run_exactly() {
     let run = |seed| Simulator::new(Setup::default()).run(seed);
