@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::exit::Answer;
 use crate::output::{Output, printable};
-use crate::target::{Target, promptly};
+use crate::target::{Target, promptly, takes_part};
 
 /// Print the state of each node
 #[derive(Debug, clap::Args)]
@@ -166,7 +166,7 @@ fn as_text(endpoint: &str, status: &StatusResponse) -> String {
         format!("  certificate  expires {}", expiry(status)),
     ];
     // A node that takes no part has no links and no coins.
-    if !matches!(status.role.as_str(), "" | "member") {
+    if !takes_part(status) {
         lines.retain(|line| !line.starts_with("  peers") && !line.starts_with("  coins"));
     }
     lines.extend(status.problems.iter().map(|problem| format!("  ! {}", problem.message)));
