@@ -62,15 +62,19 @@ impl Target {
     }
 
     pub(crate) fn connect(&self) -> Result<Cluster> {
-        let clients: Result<Vec<_>> = match &self.cluster {
+        self.connect_apart().map(Cluster::new)
+    }
+
+    /// Clients that need not read one history.
+    pub(crate) fn connect_apart(&self) -> Result<Vec<Client>> {
+        match &self.cluster {
             None => self.endpoint.iter().map(|url| self.client(url.trim(), None)).collect(),
             Some(folder) => self
                 .chosen_nodes(folder)?
                 .iter()
                 .map(|(name, node)| self.local_client(name, node))
                 .collect(),
-        };
-        Ok(Cluster::new(clients?))
+        }
     }
 
     /// The first node that answers, with its status. One that takes part in the cluster goes first.
@@ -80,6 +84,7 @@ impl Target {
             match promptly(client, client.status()).await {
                 Ok(status) if takes_part(&status) => return Ok((client.clone(), status)),
                 Ok(status) => outsider = outsider.or(Some((client.clone(), status))),
+                Err(error) if error.is_other_history() => return Err(error.into()),
                 Err(error) => failure = failure.or(Some(error)),
             }
         }

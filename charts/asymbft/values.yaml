@@ -13,8 +13,7 @@ cluster:
   # protocol, groups, trust and the members that run elsewhere. `nodeCount`, `nodes` and `install`
   # then say only which pods there are.
   file: ""
-  # true calls this release's own members at their `members.NAME.address` too, so that all
-  # organisations have the same file, as changes and renewals need.
+  # true calls this release's own members at their `members.NAME.address` too, and not at their Services.
   commonAddresses: false
   # 16 or more random characters. Empty is generated once.
   id: ""
@@ -64,6 +63,13 @@ persistence:
   size: 10Gi
   # Empty is the cluster's default class.
   storageClass: ""
+
+# A backup from which a node with an empty volume begins; see "Backup and restore" in docs/deploy.md.
+restore:
+  # Any source of a volume that all nodes can read, such as {persistentVolumeClaim: {claimName: backups}}.
+  volume: {}
+  # The backup's path in it.
+  file: ""
 
 node:
   resources:

@@ -103,10 +103,11 @@ impl Cluster {
     }
 
     pub(crate) fn node(&self, index: usize) -> Result<Process> {
-        Process::spawn(
-            self.command(&format!("node --config node-{index}/node.toml"))
-                .envs(self.variables.clone()),
-        )
+        self.spawn(&format!("node --config node-{index}/node.toml"))
+    }
+
+    pub(crate) fn spawn(&self, line: &str) -> Result<Process> {
+        Process::spawn(self.command(line).envs(self.variables.clone()))
     }
 
     pub(crate) fn bench(&self, workload: &str, seconds: u64) -> Result<Figures> {

@@ -38,7 +38,7 @@ const STALL: Duration = Duration::from_secs(3);
 const RECORDS_PER_BURST: u64 = 4000;
 
 #[derive(Clone, Copy)]
-enum Flood {
+pub(crate) enum Flood {
     Votes,
     Topics,
     OpenInstances,
@@ -182,10 +182,13 @@ impl Flooder {
     }
 }
 
-/// The times of the proposals, and how many bytes the flooder sent meanwhile.
-fn flooded(options: &Options, flood: Flood) -> Result<(Vec<f64>, usize)> {
-    let cluster = Cluster::init(options, 4)?.start_without_first()?;
-    let (mut flooders, (stop, stopped)) = (Flooder::all(&cluster)?, oneshot::channel::<()>());
+/// Does `work` at a cluster that runs without its first node. Also gives the bytes of the flood.
+pub(crate) fn flooded<T>(
+    cluster: &Cluster,
+    flood: Flood,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<(T, usize)> {
+    let (mut flooders, (stop, stopped)) = (Flooder::all(cluster)?, oneshot::channel::<()>());
     let flooding = std::thread::spawn(move || {
         block_on(async {
             tokio::select! {
@@ -197,10 +200,10 @@ fn flooded(options: &Options, flood: Flood) -> Result<(Vec<f64>, usize)> {
         })
     });
     std::thread::sleep(HEAD_START);
-    let times = paced_proposals_ms(&cluster.urls()[1..], options.turn());
+    let outcome = work();
     drop(stop);
     let sent_bytes = flooding.join().map_err(|_| anyhow!("the flooder panicked"))??;
-    Ok((times?, sent_bytes))
+    Ok((outcome?, sent_bytes))
 }
 
 pub(crate) fn floods(options: &Options) -> Result<()> {
@@ -209,13 +212,24 @@ pub(crate) fn floods(options: &Options) -> Result<()> {
     drop(cluster);
     let (quiet, tail) = (median(times.clone()), percentile(times, 99));
     ensure!(quiet.is_finite(), "the quiet cluster has stalled");
-    header(&["One member sends", "Sent", "Median", "99th percentile", "Times quiet", "Target"]);
-    println!("| Only what it should | | {} | {} | | |", show(quiet, " ms"), show(tail, " ms"));
+    header(&[
+        "One member sends",
+        "Sent",
+        "Median",
+        "99th percentile",
+        "Times quiet",
+        "Target",
+        "Peak memory",
+    ]);
+    println!("| Only what it should | | {} | {} | | | |", show(quiet, " ms"), show(tail, " ms"));
     for (label, flood) in FLOODS {
-        let (times, sent_bytes) = flooded(options, flood)?;
+        let cluster = Cluster::init(options, 4)?.start_without_first()?;
+        let propose = || paced_proposals_ms(&cluster.urls()[1..], options.turn());
+        let ((times, sent_bytes), peak) =
+            (flooded(&cluster, flood, propose)?, cluster.memory_mib("VmHWM")?);
         let (middle, tail) = (median(times.clone()), percentile(times, 99));
         println!(
-            "| {label} | {} | {} | {} | {} | under {TARGET}× |",
+            "| {label} | {} | {} | {} | {} | under {TARGET}× | {peak} MiB |",
             show(sent_bytes as f64 / f64::from(1 << 20), " MiB"),
             show(middle, " ms"),
             show(tail, " ms"),

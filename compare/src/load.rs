@@ -26,6 +26,22 @@ pub(crate) fn connect(urls: &[String]) -> Result<Vec<Client>> {
     urls.iter().map(|url| Ok(Client::new(url)?)).collect()
 }
 
+/// Adds so many MiB to the log in entries of this size, and returns its length.
+pub(crate) fn fill(url: &str, mib: usize, entry_bytes: usize) -> Result<u64> {
+    block_on(async {
+        let payload: Vec<u8> = (0..entry_bytes).map(|_| rand::random()).collect();
+        let entries = stream::repeat((payload, Vec::new())).take((mib << 20) / entry_bytes);
+        let mut positions = Client::new(url)?.submit_stream(entries).await?;
+        let mut length = 0;
+        while let Some(position) =
+            timeout(PATIENCE, positions.next()).await.context("the log has stalled")?
+        {
+            length = position? + 1;
+        }
+        Ok(length)
+    })
+}
+
 fn ms(duration: Duration) -> f64 {
     duration.as_secs_f64() * 1000.0
 }

@@ -1,5 +1,6 @@
 //! Measures asymbft and its peers side by side, on this machine, and prints Markdown tables.
 
+mod bounds;
 mod byzantine;
 mod calls;
 mod chart;
@@ -11,6 +12,8 @@ mod endurance;
 mod eras;
 mod etcd;
 mod floods;
+#[path = "../../tests/support/lines.rs"]
+mod lines;
 mod load;
 mod options;
 mod process;
@@ -18,6 +21,7 @@ mod relay;
 mod report;
 mod services;
 mod simplex;
+mod transfers;
 
 use std::time::{Duration, Instant};
 
@@ -60,6 +64,10 @@ enum Section {
     Hbbft,
     /// Decisions while one member floods the others
     Flood,
+    /// Catching up and replacing a disk, on lines from 1 to 100 Mbit/s
+    Transfers,
+    /// Memory and disk under the worst clients, and while 1 GiB is saved and restored
+    Bounds,
     /// Memory at rest after load
     Memory,
     /// Larger clusters, and slow links
@@ -86,6 +94,8 @@ impl Section {
             Self::SimplexFar => byzantine::against_simplex(options, relay::FAR, ratios),
             Self::Hbbft => cores::against_hbbft(ratios),
             Self::Flood => floods::floods(options),
+            Self::Transfers => transfers::transfers(options),
+            Self::Bounds => bounds::bounds(options),
             Self::Memory => endurance::memory(options),
             Self::Sizes => services::sizes(options),
             Self::Tracing => services::tracing(options),

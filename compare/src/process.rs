@@ -57,6 +57,20 @@ impl Process {
         Ok(std::fs::write(format!("/proc/{}/clear_refs", self.0.id()), "5")?)
     }
 
+    /// Waits for it to end well, and returns its peak memory as last seen.
+    pub(crate) fn finish(mut self) -> Result<u64> {
+        let mut peak = 0;
+        loop {
+            peak = self.memory_mib("VmHWM").unwrap_or(peak);
+            match self.0.try_wait()? {
+                Some(status) => {
+                    return status.success().then_some(peak).context("a command has failed");
+                }
+                None => std::thread::sleep(Duration::from_millis(5)),
+            }
+        }
+    }
+
     /// `VmRSS` or `VmHWM`.
     pub(crate) fn memory_mib(&self, field: &str) -> Result<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.0.id()))?;

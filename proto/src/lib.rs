@@ -23,6 +23,12 @@ pub const CLIENT_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/
 /// The version of the protocol among nodes and dealer.
 pub const PEER_PROTOCOL_VERSION: u32 = 1;
 
+/// The key of the metadata that names a cluster's history, in answers and optionally in calls.
+pub const HISTORY: &str = "asymbft-history";
+
+/// The key of the metadata that marks a refusal because the caller has read another history.
+pub const OTHER_HISTORY: &str = "asymbft-other-history";
+
 impl fmt::Debug for v1::GetKeyResponse {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("GetKeyResponse").finish_non_exhaustive()

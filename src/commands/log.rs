@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use super::prove::{Proving, print_with_proof};
 use crate::exit::Answer;
 use crate::output::{Output, printable, remark};
-use crate::target::{Target, parse_duration, takes_part};
+use crate::target::{Target, parse_duration, promptly, takes_part};
 
 /// Lines of standard input go to the cluster in groups of about this size at most.
 const GROUP_BYTES: usize = 256 << 10;
@@ -40,6 +40,8 @@ enum Command {
     Submit(Submit),
     /// Print entries
     Tail(Tail),
+    /// Accept that the older entries which these nodes find nowhere are lost
+    AcceptLoss(Target),
 }
 
 #[derive(Debug, clap::Args)]
@@ -79,7 +81,20 @@ pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
     match args.command {
         Command::Submit(args) => submit(args, output).await,
         Command::Tail(args) => tail(args, output).await,
+        Command::AcceptLoss(target) => accept_loss(&target, output).await,
     }
+}
+
+async fn accept_loss(target: &Target, output: Output) -> Result<Answer> {
+    for client in target.connect()?.clients() {
+        let (entries, endpoint) =
+            (promptly(client, client.accept_loss()).await?, client.endpoint());
+        output.result(
+            &json!({ "endpoint": endpoint, "lost_entries": entries }),
+            format_args!("{} goes on without {entries} older entries.", printable(endpoint)),
+        )?;
+    }
+    Ok(Answer::Yes)
 }
 
 async fn submit(mut args: Submit, output: Output) -> Result<Answer> {
@@ -203,8 +218,9 @@ async fn tail(args: Tail, output: Output) -> Result<Answer> {
             status.node.escape_debug()
         ));
     }
-    let mut clients = args.target.connect()?.clients().to_vec();
-    clients.sort_by_key(|client| client.endpoint() != first.endpoint());
+    let mut clients = args.target.connect_apart()?;
+    clients.retain(|client| client.endpoint() != first.endpoint());
+    clients.insert(0, first);
     let log = status.log.unwrap_or_default();
     let mut next = args.from.unwrap_or(log.oldest_position);
     if next > log.length {

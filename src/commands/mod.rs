@@ -1,6 +1,7 @@
 //! The command line, with one module per command.
 
 mod assemble;
+mod backup;
 mod bench;
 mod change;
 mod console;
@@ -65,6 +66,7 @@ enum Command {
     Prove(prove::Args),
     Verify(verify::Args),
     Change(change::Args),
+    Backup(backup::Args),
     Trust(trust::Args),
     Identity(identity::Args),
     Assemble(assemble::Args),
@@ -100,6 +102,7 @@ impl Cli {
             Command::Prove(args) => block_on(prove::run(args, output)),
             Command::Verify(args) => verify::run(&args, output),
             Command::Change(args) => change::run(args, output),
+            Command::Backup(args) => backup::run(args, output),
             Command::Trust(args) => trust::run(args, output),
             Command::Identity(args) => identity::run(args, output),
             Command::Assemble(args) => assemble::run(args, output),

@@ -33,9 +33,12 @@ impl Common {
 pub(crate) struct NodeArgs {
     #[command(flatten)]
     common: Common,
-    /// Ask peers to accept a data directory that is new or restored from a backup
+    /// Ask peers to accept a data directory that is new or an older copy
     #[arg(long)]
     rejoin: bool,
+    /// Make the data directory from this backup, unless there is one. See `asymbft backup`
+    #[arg(long, value_name = "FILE", env = "ASYMBFT_RESTORE")]
+    restore: Option<PathBuf>,
 }
 
 /// Run the dealer of the common coin
@@ -46,9 +49,15 @@ pub(crate) struct DealerArgs {
     common: Common,
 }
 
-pub(crate) fn node(NodeArgs { common, rejoin }: NodeArgs) -> Result<Answer> {
+pub(crate) fn node(NodeArgs { common, rejoin, restore }: NodeArgs) -> Result<Answer> {
     let start = if rejoin { Start::Rejoin } else { Start::Normal };
-    serve(async { asymbft_node::run(&common.config, start, common.stop()?).await })?;
+    serve(async {
+        let (config, stop) = (&common.config, common.stop()?);
+        match &restore {
+            Some(backup) => asymbft_node::run_restored(config, start, backup, stop).await,
+            None => asymbft_node::run(config, start, stop).await,
+        }
+    })?;
     Ok(Answer::Yes)
 }
 

@@ -18,18 +18,18 @@ use crate::target::{Target, promptly, takes_part};
 pub(crate) struct Args {
     #[command(flatten)]
     target: Target,
-    /// Exit with 1 unless the cluster can decide
+    /// Exit with 1 unless the cluster can decide, and each node that answers has all of one log
     #[arg(long)]
     check: bool,
 }
 
 pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
-    let cluster = args.target.connect()?;
-    let answers =
-        join_all(cluster.clients().iter().map(|client| promptly(client, client.status()))).await;
+    let clients = args.target.connect_apart()?;
+    let answers = join_all(clients.iter().map(|client| promptly(client, client.status()))).await;
     let is_anyone_up = answers.iter().any(Result::is_ok);
     let can_decide = answers.iter().flatten().any(can_decide);
-    for (client, answer) in cluster.clients().iter().zip(answers) {
+    let warnings = warnings(&answers.iter().flatten().collect::<Vec<_>>());
+    for (client, answer) in clients.iter().zip(answers) {
         let endpoint = client.endpoint();
         match answer {
             Ok(status) => output.result(&as_json(endpoint, &status), as_text(endpoint, &status))?,
@@ -40,11 +40,31 @@ pub(crate) async fn run(args: Args, output: Output) -> Result<Answer> {
             )?,
         }
     }
+    warnings.iter().try_for_each(|warning| output.text(printable(warning)))?;
     if args.check && !can_decide {
         output.text("The cluster cannot decide: no node that answers is free to finish work.")?;
         return Ok(Answer::No);
     }
-    Ok(Answer::Yes)
+    Ok(if args.check && !warnings.is_empty() { Answer::No } else { Answer::Yes })
+}
+
+/// What makes it unsafe to stop or replace a node, though the cluster may decide.
+fn warnings(statuses: &[&StatusResponse]) -> Vec<String> {
+    let names = |is_meant: &dyn Fn(&StatusResponse) -> bool| {
+        let meant = statuses.iter().filter(|status| is_meant(status));
+        meant.map(|status| status.node.as_str()).collect::<Vec<_>>().join(", ")
+    };
+    let first = statuses.iter().map(|status| &status.history).find(|history| !history.is_empty());
+    let lacking = names(&|status| status.lacks_entries || status.missing_entries > 0);
+    let forked = names(&|status| status.problems.iter().any(|problem| problem.kind == "forked"));
+    let others = names(&|status| !status.history.is_empty() && Some(&status.history) != first);
+    let warnings = [
+        (lacking, "Not all of the log is at", "so stop or replace no other node"),
+        (forked, "A fork of the log is seen by", "so find out which nodes differ"),
+        (others, "Another cluster than the first node's is at", "so check the endpoints"),
+    ];
+    let found = warnings.into_iter().filter(|(names, ..)| !names.is_empty());
+    found.map(|(names, what, fix)| format!("{what} {names}, {fix}.")).collect()
 }
 
 /// The first release names no problems, so its figures are read as well.
@@ -78,6 +98,7 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
         "version": status.version,
         "protocol": status.protocol.max(1),
         "cluster_digest": status.cluster_digest,
+        "history": status.history,
         "era": status.era.max(1),
         "role": if status.role.is_empty() { "member" } else { &status.role },
         "changing": status.changing,
@@ -98,6 +119,8 @@ fn as_json(endpoint: &str, status: &StatusResponse) -> Value {
             "epoch": log.epoch,
             "stranded": log.stranded,
             "missing_entries": status.missing_entries,
+            "lost_entries": status.lost_entries,
+            "lacks_entries": status.lacks_entries,
         },
         "certificate_expiry": expiry(status),
         "disk_bytes": status.disk_bytes,

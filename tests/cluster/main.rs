@@ -9,10 +9,13 @@ mod support;
 #[allow(dead_code, reason = "its main function")]
 mod kv;
 
+mod backups;
+mod bounds;
 mod collectors;
 mod commands;
 mod eras;
 mod files;
+mod histories;
 mod http;
 mod identity;
 mod input;

@@ -122,7 +122,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, instance: ill}
             exp_annotations:
-              summary: ill needs log entries that all its peers have dropped, and was not renewed; apply any change, or restore a newer backup.
+              summary: ill needs log entries that all its peers have dropped, and was not renewed; apply any change, or empty its data directory.
   - interval: 1m
     input_series:
       - {series: 'asymbft_withdrawn_decisions_total{instance="ill"}', values: 0x18 1x11}
@@ -191,3 +191,36 @@ tests:
           - exp_labels: {severity: warning, instance: ill}
             exp_annotations:
               summary: A certificate of ill expires within 30 days.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_log_whole{instance="ill"}', values: 0x30}
+      - {series: 'asymbft_log_whole{instance="well"}', values: 1x17 0x12}
+    alert_rule_test:
+      - alertname: AsymbftLogIncomplete
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: ill}
+            exp_annotations:
+              summary: ill lacks entries; stop or replace no other node until it has them.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_log_lost_entries{instance="ill"}', values: 7x30}
+      - {series: 'asymbft_log_lost_entries{instance="well"}', values: 0x30}
+    alert_rule_test:
+      - alertname: AsymbftEntriesLost
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: ill}
+            exp_annotations:
+              summary: ill finds some entries nowhere; start a node that has them, or accept their loss.
+  - interval: 1m
+    input_series:
+      - {series: 'asymbft_log_forked{instance="ill"}', values: 1x30}
+      - {series: 'asymbft_log_forked{instance="well"}', values: 0x30}
+    alert_rule_test:
+      - alertname: AsymbftLogForked
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: ill}
+            exp_annotations:
+              summary: ill and a peer have different entries; asymbft status names it.

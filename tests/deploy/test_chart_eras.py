@@ -1,6 +1,5 @@
 """What the chart makes of a later era's cluster file, and the mistakes that it refuses."""
 
-import re
 import tomllib
 from pathlib import Path
 
@@ -66,14 +65,17 @@ def test_a_later_file_restarts_no_pod_and_an_edited_address_all(helm: Helm, tmp_
     assert len(restarted(second.replace(".svc:", ".svc.cluster.local:"))) == 5
 
 
-def test_organisations_have_the_same_file_only_if_they_ask_for_it(
+def test_organisations_have_the_same_file_wherever_they_dial_their_own_members(
     helm: Helm, tmp_path: Path
 ) -> None:
     values, _ = organisation(tmp_path)
     common = files(helm.render(values))["cluster.toml"]
     assert ".svc" not in common
     del values["cluster"]["commonAddresses"]
-    assert len(re.findall(r"\.svc", files(helm.render(values))["cluster.toml"])) == 2
+    local = files(helm.render(values))
+    assert local["cluster.toml"] == common
+    addresses = tomllib.loads(local["node.toml"])["addresses"]
+    assert sorted(addresses) == sorted(values["install"]) and all(".svc" in a for a in addresses.values())
 
     joiner: Json = {"cluster": {"file": common}, "nodes": ["omega"], "install": ["omega"]}
     joiner |= {"members": {"omega": {"address": "omega.example:7401"}}}
@@ -83,3 +85,17 @@ def test_organisations_have_the_same_file_only_if_they_ask_for_it(
     assert not manifests.of("Pod")
     assert r"'jsonpath={.data.omega\.member\.toml}' > omega.toml" in helm.notes(joiner)
     assert "leave it out of `install`" in refusal(helm, joiner | {"install": []})
+
+
+def test_nodes_of_a_restored_release_are_given_the_backup(helm: Helm) -> None:
+    first = helm.render({})
+    helm.stored, volume = Manifests(first.of("Secret")), {"persistentVolumeClaim": {"claimName": "b"}}
+    restore, old = {"volume": volume, "file": "monday, 9: 00"}, files(first)["cluster.toml"]
+    assert "asymbft backup restore" in refusal(helm, {"restore": restore, "cluster": {"file": old}})
+    restored = old.replace('"\nprotocol', f'-restored-{"0" * 64}"\nprotocol')
+    manifests = helm.render({"restore": restore, "cluster": {"file": restored}})
+    for node in manifests.of("StatefulSet"):
+        pod = node["spec"]["template"]["spec"]
+        assert pod["containers"][0]["args"][-1] == "--restore=/backup/monday, 9: 00"
+        assert {"name": "backup"} | volume in pod["volumes"]
+    assert "backup" not in str(manifests.of("Deployment"))

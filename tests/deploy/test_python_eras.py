@@ -2,17 +2,21 @@
 
 import hashlib
 import json
+import os
 import re
+import shutil
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 import pytest
 
-from asymbft import Client, DecisionFact, InvalidProof, Proof, Removed, Verifier
+from asymbft import Client, DecisionFact, InvalidProof, OtherHistory, Proof, Removed, SetupError, Verifier
+from asymbft._era import Era
 from cluster import Cluster
 from forger import Holder, empty_log
-from tools import PATIENCE_SECONDS, Json, asymbft, attempt, wait_for
+from spellings import LINES, respelled
+from tools import BINARY, PATIENCE_SECONDS, Json, asymbft, attempt, wait_for
 
 OLD, NEW = ["a", "b", "c", "d"], ["c", "d", "e", "f"]
 
@@ -120,6 +124,52 @@ def test_a_broken_chain_is_refused_whomever_the_reader_believes(eras: Eras) -> N
         (leading_to("era = 2", "era ="), "not TOML"),
     ]:
         assert reason in eras.verdict(1, eras.proof(3, "d") | {"eras": closings}, quorum="d")
+
+
+def test_rust_and_python_read_the_file_of_a_change_alike_in_any_spelling(eras: Eras) -> None:
+    """`SPELLINGS` sets the number of seeds, and `SPELLINGS_CORPUS` adds a fuzzer's files."""
+    plain, corpus = eras.files[1], os.environ.get("SPELLINGS_CORPUS")
+    files = [respelled(plain, seed) for seed in range(int(os.environ.get("SPELLINGS", 400)))]
+    files += [f"{line}\n{plain}" for line in LINES]
+    files += [path.read_bytes().decode(errors="replace") for path in Path(corpus).iterdir()] if corpus else []
+    (first := eras.folder / "first.toml").write_text(eras.files[0])
+    saved, statement, accepted = eras.folder / "proof.json", eras.log(2), 0
+    for file in files:
+        try:
+            digest = Era(file).digest.hex()
+        except SetupError:
+            digest = "0" * 64
+        proof = eras.signed(re.sub("era .*", f"era {digest}", statement), "cdef")
+        saved.write_text(json.dumps(proof := proof | {"eras": [eras.closing(1, OLD, file)]}))
+        python, rust = eras.verdict(1, proof), attempt(BINARY, "verify", saved, "--cluster-file", first)
+        start = file[: file.find("[dealer]")]
+        assert (python == "good") == (rust.returncode == 0), (start, python, rust.stderr)
+        # Rust says so of a file that it reads, and Python does not or reads otherwise.
+        assert "from another era" not in rust.stderr, (start, python)
+        accepted += python == "good"
+    assert 50 < accepted < len(files) - 50
+
+
+@pytest.mark.parametrize("keeps_its_file", [False, True])
+def test_a_reader_stops_when_the_cluster_is_made_anew(cluster: Cluster, keeps_its_file: bool) -> None:
+    cluster.start()
+    with Client(*cluster.endpoints()[:2], retry_for=PATIENCE_SECONDS) as client:
+        entries = client.subscribe(0)
+        assert client.submit("old") == 0 and next(entries).payload == b"old"
+        cluster.stop()
+        cluster.processes.clear()
+        for node in cluster.nodes:
+            shutil.rmtree(cluster.folder / node / "data")
+        if not keeps_its_file:
+            cluster.file.write_text(cluster.file.read_text().replace('id = "', 'id = "0'))
+        cluster.start()
+        cluster.call("log", "submit", "new", "newer")
+        with pytest.raises(OtherHistory, match="start again with a new client"):
+            next(entries)
+        if not keeps_its_file:
+            with pytest.raises(OtherHistory):
+                client.submit("astray")
+            assert cluster.call("log", "submit", "last")[0]["position"] == 2
 
 
 def test_a_client_moves_on_from_a_removed_node_and_its_proofs_fit_every_eras_file(

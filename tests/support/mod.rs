@@ -5,6 +5,7 @@
 pub(crate) mod chronicle;
 mod eras;
 pub(crate) mod http;
+pub(crate) mod lines;
 pub(crate) mod member;
 pub(crate) mod traffic;
 pub(crate) mod way;
@@ -152,6 +153,19 @@ impl Bed {
         nodes.iter().for_each(|name| self.start(name));
         self.linked(nodes).await;
         self
+    }
+
+    /// Puts a relay before the peer port of each member that is in `cluster.toml`.
+    pub(crate) fn behind(self, lines: &lines::Lines) -> Self {
+        self.write("cluster.toml", lines.put_into(&self.read("cluster.toml")));
+        self
+    }
+
+    /// Starts a node anew on an empty disk.
+    pub(crate) fn replace_disk(&mut self, name: &str) {
+        self.kill(name);
+        fs::remove_dir_all(self.path(format!("{name}/data"))).unwrap();
+        self.start(name);
     }
 
     pub(crate) fn with(mut self, variable: &'static str, value: &str) -> Self {
@@ -302,16 +316,27 @@ impl Bed {
         }
     }
 
-    /// The sum of the series whose lines contain all of `parts`.
-    pub(crate) fn metric(&self, name: &str, parts: &[&str]) -> f64 {
+    /// The node's status, once it lists a problem of this kind.
+    pub(crate) async fn problem(&self, name: &str, kind: &str) -> StatusResponse {
+        self.status_when(name, kind, |status| status.problems.iter().any(|p| p.kind == kind)).await
+    }
+
+    /// What the node's HTTP port answers, with the head.
+    pub(crate) fn get(&self, name: &str, path: &str) -> String {
         let settings = || self.read("dealer/dealer.toml").parse::<toml::Table>().unwrap();
         let address = self.addresses.get(name).map_or_else(
             || settings()["http_listen"].as_str().unwrap().to_owned(),
             |a| a.1.clone(),
         );
         let (mut stream, mut text) = (TcpStream::connect(address).unwrap(), String::new());
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
         stream.read_to_string(&mut text).unwrap();
+        text
+    }
+
+    /// The sum of the series whose lines contain all of `parts`.
+    pub(crate) fn metric(&self, name: &str, parts: &[&str]) -> f64 {
+        let text = self.get(name, "/metrics");
         let series = text.lines().filter(|line| {
             line.starts_with("asymbft_") && parts.iter().all(|part| line.contains(part))
         });

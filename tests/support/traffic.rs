@@ -59,3 +59,10 @@ pub(crate) async fn read_log(client: &Client, positions: Range<u64>) -> Vec<Entr
     assert!(entries.iter().map(|entry| entry.position).eq(positions));
     entries
 }
+
+/// Submits entries of 1 MiB, each filled with its number, and returns the last position.
+pub(crate) async fn submit_mib(client: &Client, count: u8) -> u64 {
+    let entries = stream::iter(0..count).map(|number| (vec![number; 1 << 20], Vec::new()));
+    let positions = client.submit_stream(entries).await.unwrap().try_collect::<Vec<_>>();
+    *finish("the large entries are ordered", positions).await.unwrap().last().unwrap()
+}

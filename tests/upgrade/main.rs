@@ -1,4 +1,4 @@
-//! From the released commit to this one. These need the release's binary and examples, so they run
+//! From each released commit to this one. These need the releases' binary and examples, so they run
 //! on their own: `.ci/upgrade`.
 
 #![allow(clippy::unwrap_used, clippy::panic)]
@@ -9,6 +9,7 @@ mod support;
 mod witness;
 
 mod eras;
+mod second;
 
 use std::collections::BTreeSet;
 use std::process::Command;
@@ -24,10 +25,14 @@ use crate::witness::Witness;
 const FILLED_DECISIONS: u64 = 3000;
 const FILLED_ENTRIES: u64 = 5000;
 
-/// The path of a program that was built from the release's source.
+/// A variable that `.ci/upgrade` sets.
+fn given(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("run this test with .ci/upgrade"))
+}
+
+/// The path of a program that was built from the first release's source.
 fn released(program: &str) -> String {
-    let folder = std::env::var("RELEASE_FOLDER");
-    format!("{}/{program}", folder.unwrap_or_else(|_| panic!("run this test with .ci/upgrade")))
+    format!("{}/44492cf/{program}", given("RELEASES_FOLDER"))
 }
 
 fn run_released(bed: &Bed, program: &str, line: &str) -> Ran {

@@ -60,7 +60,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} needs log entries that all its peers have dropped, and was not renewed; apply any change, or restore a newer backup."
+          summary: "{{ $labels.instance }} needs log entries that all its peers have dropped, and was not renewed; apply any change, or empty its data directory."
       - alert: AsymbftDecisionWithdrawn
         expr: asymbft_withdrawn_decisions_total > 0
         labels: {severity: critical}
@@ -84,6 +84,22 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} lacks older entries and fetches none; bring back a peer that has them."
+      - alert: AsymbftLogIncomplete
+        expr: asymbft_log_whole == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lacks entries; stop or replace no other node until it has them."
+      - alert: AsymbftEntriesLost
+        expr: asymbft_log_lost_entries > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} finds some entries nowhere; start a node that has them, or accept their loss."
+      - alert: AsymbftLogForked
+        expr: asymbft_log_forked == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} and a peer have different entries; asymbft status names it."
       - alert: AsymbftRefusing
         expr: rate(asymbft_refusals_total[5m]) > 0
         for: 15m

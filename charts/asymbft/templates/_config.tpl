@@ -81,6 +81,11 @@ insecure_clients = true
 {{- range $key, $value := merge (deepCopy .Values.settings) $quota }}
 {{ $key }} = {{ if kindIs "slice" $value }}{{ toJson $value }}{{ else }}{{ int64 $value }}{{ end }}
 {{- end }}
+{{- range $name, $member := .plan.members }}
+{{- with $member.local }}
+addresses.{{ $name }} = {{ toJson . }}
+{{- end }}
+{{- end }}
 {{- range $name, $permissions := .Values.clients.permissions }}
 
 [permissions.{{ toJson $name }}]

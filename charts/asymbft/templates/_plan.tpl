@@ -5,7 +5,7 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
   file                          of cluster.file, if given: id, era, former, and places by name
   id, protocol                  the cluster's, without cluster.file
   stamps                        hashes that the ConfigMap keeps for the next upgrade
-  members                       by name: address, authority, secret, rejoin
+  members                       by name: address, authority, secret, rejoin, and where this release dials it (local)
   clients                       authority, secret
   secrets                       by name: the text of each Secret that the chart generates
 */}}
@@ -52,6 +52,9 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
 {{- end }}
 {{- if and .plan.isShared (not .plan.file) (not .Values.cluster.id) }}
   {{- fail "cluster.id: all organisations must use the same; agree on one, as from `openssl rand -hex 16`" }}
+{{- end }}
+{{- if and (.Values.restore).volume (not (and .Values.restore.file (contains "-restored-" (.plan.file.id | default "")))) }}
+  {{- fail "restore.volume: also give restore.file, and the file from `asymbft backup restore` with --set-file cluster.file=FILE" }}
 {{- end }}
 {{- if and .Values.jaeger.enabled .Values.tracing.endpoint }}
   {{- fail "jaeger.enabled and tracing.endpoint each name a collector; set one" }}
@@ -132,8 +135,11 @@ Checks the values and sets $.plan. It does so once, so all templates see the sam
   {{- end }}
 {{- else }}
   {{- $service := include "asymbft.name" . }}
-  {{- if not (and $member.address (or $.plan.file $.Values.cluster.commonAddresses)) }}
-    {{- $_ = set $member "address" (printf "%s:7401" (include "asymbft.host" .)) }}
+  {{- $local := printf "%s:7401" (include "asymbft.host" .) }}
+  {{- if not $member.address }}
+    {{- $_ = set $member "address" $local }}
+  {{- else if not $.Values.cluster.commonAddresses }}
+    {{- $_ = set $member "local" $local }}
   {{- end }}
   {{- $_ = set $member "secret" ($member.existingSecret | default $service) }}
   {{- if or $member.existingSecret $member.authority (and $.plan.isShared (not $.plan.file)) }}

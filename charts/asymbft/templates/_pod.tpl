@@ -80,7 +80,9 @@ spec:
     - name: {{ $role }}
       {{- include "asymbft.image" $ | nindent 6 }}
       {{- include "asymbft.containerBasics" $ | nindent 6 }}
-      args: [{{ $role }}, --config, /config/{{ $role }}.toml]
+      {{- $backup := and (eq $role "node") ($.Values.restore).volume }}
+      args: [{{ $role }}, --config, /config/{{ $role }}.toml
+        {{- if $backup }}, {{ printf "--restore=/backup/%s" $.Values.restore.file | toJson }}{{ end }}]
       env:
         {{- include "asymbft.env" . | nindent 8 }}
       ports:
@@ -89,11 +91,11 @@ spec:
         {{- end }}
         - {name: peer, containerPort: 7401}
         - {name: http, containerPort: 7402}
-      {{- /* Neither path depends on a peer. The port opens once the store has been recovered. */}}
+      {{- /* The port opens once the store is recovered or restored. A node that lacks entries is not ready. */}}
       startupProbe:
-        httpGet: {path: /readyz, port: http}
+        httpGet: {path: /livez, port: http}
         periodSeconds: 2
-        failureThreshold: 300
+        failureThreshold: {{ if $backup }}43200{{ else }}300{{ end }}
       readinessProbe:
         httpGet: {path: /readyz, port: http}
         periodSeconds: 5
@@ -110,7 +112,13 @@ spec:
         {{- if eq $role "node" }}
         - {name: data, mountPath: /data}
         {{- end }}
+        {{- if $backup }}
+        - {name: backup, mountPath: /backup, readOnly: true}
+        {{- end }}
   volumes:
+    {{- with $backup }}
+    - {{ merge (dict "name" "backup") . | toJson }}
+    {{- end }}
     - name: config
       configMap: {name: {{ include "asymbft.fullname" $ | quote }}}
     {{- $keys := eq $role "node" | ternary (list "tls.crt" "tls.key") (list "tls.crt" "tls.key" "master.key") }}

@@ -9,11 +9,11 @@ use asymbft_proto::v1::{
     GetEraResponse,
 };
 use tokio::time::timeout;
-use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
 use crate::client::Client;
 use crate::error::Error;
+use crate::history::Pinned;
 use crate::proving::from_wire;
 
 /// The longest that a node waits for a change in one call.
@@ -63,7 +63,7 @@ impl Client {
         self.of_eras(answer.map_err(|_| Error::timed_out(self.endpoint()))?)
     }
 
-    fn changes(&self) -> ChangeServiceClient<Channel> {
+    fn changes(&self) -> ChangeServiceClient<Pinned> {
         ChangeServiceClient::new(self.channel())
     }
 

@@ -7,16 +7,17 @@ use std::time::Duration;
 use asymbft_proto::v1::consensus_service_client::ConsensusServiceClient;
 use asymbft_proto::v1::log_service_client::LogServiceClient;
 use asymbft_proto::v1::{
-    Decision, Entry, GetDecisionRequest, GetDecisionResponse, ProposeRequest, ProposeStreamRequest,
-    StatusRequest, StatusResponse, SubmitRequest, SubmitStreamRequest, SubscribeRequest,
-    WatchRequest,
+    AcceptLossRequest, Decision, Entry, GetDecisionRequest, GetDecisionResponse, ProposeRequest,
+    ProposeStreamRequest, StatusRequest, StatusResponse, SubmitRequest, SubmitStreamRequest,
+    SubscribeRequest, SubscribeResponse, WatchRequest,
 };
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Response, Status, Streaming};
 
 use crate::cause::{explain, explain_unanswered};
 use crate::error::Error;
+use crate::history::{History, Pinned};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const KEEPALIVE: Duration = Duration::from_secs(10);
@@ -60,7 +61,7 @@ impl fmt::Debug for Tls {
 #[derive(Clone)]
 pub struct Client {
     endpoint: Arc<str>,
-    channel: Channel,
+    channel: Pinned,
 }
 
 impl Client {
@@ -99,7 +100,19 @@ impl Client {
             .http2_keep_alive_interval(KEEPALIVE)
             .keep_alive_timeout(KEEPALIVE)
             .connect_lazy();
-        Ok(Self { endpoint: url.into(), channel })
+        Ok(Self { endpoint: url.into(), channel: Pinned { channel, history: History::default() } })
+    }
+
+    /// What names the cluster that has answered this client, through all its eras. Once there is one,
+    /// a node of another cluster, or of this one restored, gives [an error](Error::is_other_history).
+    pub fn history(&self) -> Option<&str> {
+        self.channel.history.get()
+    }
+
+    /// The same connection, but kept to the history that `other` reads.
+    pub(crate) fn beside(mut self, other: &Self) -> Self {
+        self.channel.history = other.channel.history.clone();
+        self
     }
 
     /// The node's URL.
@@ -191,22 +204,33 @@ impl Client {
 
     /// The log's entries from a position on, or from now.
     pub async fn subscribe(&self, from_position: Option<u64>) -> Result<Responses<Entry>, Error> {
-        let pages = self.answers(
-            self.log().subscribe(SubscribeRequest { from_position }).await,
-            |_, page| Ok(page.entries),
-        )?;
-        Ok(pages.map_ok(|entries| stream::iter(entries).map(Ok)).try_flatten().boxed())
+        let pages = self.pages(SubscribeRequest { from_position, cursor: Vec::new() }).await?;
+        Ok(pages.map_ok(|page| stream::iter(page.entries).map(Ok)).try_flatten().boxed())
     }
 
-    fn consensus(&self) -> ConsensusServiceClient<Channel> {
+    pub(crate) async fn pages(
+        &self,
+        request: SubscribeRequest,
+    ) -> Result<Responses<SubscribeResponse>, Error> {
+        self.answers(self.log().subscribe(request).await, |_, page| Ok(page))
+    }
+
+    /// Accepts that the older entries which the node finds nowhere are lost, and returns how many
+    /// they are.
+    pub async fn accept_loss(&self) -> Result<u64, Error> {
+        let answer = self.log().accept_loss(AcceptLossRequest {}).await;
+        Ok(self.answer(answer.map_err(Error::or_upgrade))?.entries)
+    }
+
+    fn consensus(&self) -> ConsensusServiceClient<Pinned> {
         ConsensusServiceClient::new(self.channel.clone())
     }
 
-    fn log(&self) -> LogServiceClient<Channel> {
+    fn log(&self) -> LogServiceClient<Pinned> {
         LogServiceClient::new(self.channel.clone())
     }
 
-    pub(crate) fn channel(&self) -> Channel {
+    pub(crate) fn channel(&self) -> Pinned {
         self.channel.clone()
     }
 

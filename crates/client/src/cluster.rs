@@ -22,9 +22,15 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// A cluster of these nodes.
+    /// A cluster of these nodes. All keep to one [history](Client::history): that of the first client
+    /// which has read one, or else that of the first node to answer.
     pub fn new(clients: impl IntoIterator<Item = Client>) -> Self {
-        Self { clients: clients.into_iter().collect(), preferred: AtomicUsize::new(0) }
+        let mut clients: Vec<_> = clients.into_iter().collect();
+        let first = clients.iter().find(|client| client.history().is_some()).or(clients.first());
+        if let Some(first) = first.cloned() {
+            clients = clients.into_iter().map(|client| client.beside(&first)).collect();
+        }
+        Self { clients, preferred: AtomicUsize::new(0) }
     }
 
     /// The nodes.
@@ -44,6 +50,7 @@ impl Cluster {
         while let Some(outcome) = calls.next().await {
             match outcome {
                 Ok(decision) => return Ok(decision),
+                Err(error) if error.is_other_history() => return Err(error),
                 Err(_) if matches!(failure, Error::Refused { .. }) && !failure.is_outside() => {}
                 Err(error) => failure = error,
             }
@@ -89,7 +96,7 @@ impl Cluster {
 
     /// The log's entries from a position on, each once and in order. It goes on at another node
     /// when one is away, has dropped the next entry, or falls behind. It fails when all nodes in a
-    /// row have failed.
+    /// row have failed, and at once when one has another log than was read.
     pub fn subscribe(&self, from_position: u64) -> Responses<Entry> {
         let entries =
             stream::try_unfold(Follower::new(&self.clients, from_position), async |follower| {

@@ -2,6 +2,7 @@
 
 use std::error::Error as _;
 
+use asymbft_proto::OTHER_HISTORY;
 use tonic::{Code, Status};
 
 use crate::cause::Cause;
@@ -53,6 +54,20 @@ impl Error {
     /// yet. Another node may do what this one would not.
     pub fn is_outside(&self) -> bool {
         matches!(self, Self::Refused { status, .. } if status.metadata().contains_key("asymbft-removed"))
+    }
+
+    /// Whether the node has another history than this client has read, since the cluster was restored
+    /// or made anew, or the node is another cluster's. What was read may not hold there.
+    pub fn is_other_history(&self) -> bool {
+        matches!(self, Self::Refused { status, .. } if status.metadata().contains_key(OTHER_HISTORY))
+    }
+
+    /// Names the fix for a method that a node does not know.
+    pub(crate) fn or_upgrade(status: Status) -> Status {
+        match status.code() {
+            Code::Unimplemented => Status::unimplemented("its release cannot do this; upgrade it"),
+            _ => status,
+        }
     }
 
     pub(crate) fn of_call(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use asymbft_proto::v1::Entry;
+use asymbft_proto::v1::{Entry, SubscribeRequest, SubscribeResponse};
 use futures_util::stream::{self, FuturesUnordered, StreamExt, TryStreamExt};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
@@ -18,24 +18,33 @@ pub(crate) struct Follower {
     clients: Vec<Client>,
     current: usize,
     position: u64,
-    entries: Responses<Entry>,
+    /// Stands for the log up to there.
+    cursor: Vec<u8>,
+    pages: Responses<SubscribeResponse>,
+    /// What is left of the last page.
+    entries: std::vec::IntoIter<Entry>,
 }
 
 impl Follower {
     /// `None` if there is no node.
     pub(crate) fn new(clients: &[Client], position: u64) -> Option<Self> {
-        let entries = subscribe(clients.first()?, position);
-        Some(Self { clients: clients.to_vec(), current: 0, position, entries })
+        let (pages, (cursor, entries)) =
+            (subscribe(clients.first()?, position, &[]), Default::default());
+        Some(Self { clients: clients.to_vec(), current: 0, position, cursor, pages, entries })
     }
 
     /// Fails when all nodes in a row have, with a node's own answer if there was one.
     pub(crate) async fn next(&mut self) -> Result<Entry, Error> {
         let mut failures = Vec::new();
         loop {
+            if let Some(entry) = self.entries.next() {
+                self.position = entry.position.saturating_add(1);
+                return Ok(entry);
+            }
             let (clients, current) = (&self.clients, self.current);
             let read = tokio::select! {
                 biased;
-                read = self.entries.next() => read,
+                read = self.pages.next() => read,
                 (is_up, ahead) = look_around(clients, current, self.position) => {
                     if is_up || ahead.is_some() {
                         failures.clear();
@@ -45,10 +54,14 @@ impl Follower {
                 }
             };
             let error = match read {
-                Some(Ok(entry)) => {
-                    self.position = entry.position.saturating_add(1);
-                    return Ok(entry);
+                Some(Ok(SubscribeResponse { entries, cursor })) => {
+                    self.entries = entries.into_iter();
+                    if !cursor.is_empty() {
+                        self.cursor = cursor;
+                    }
+                    continue;
                 }
+                Some(Err(error)) if error.is_other_history() => return Err(error),
                 Some(Err(error)) => error,
                 None => clients[current].error(Status::unavailable("it ended the stream early")),
             };
@@ -62,7 +75,8 @@ impl Follower {
     }
 
     fn move_to(&mut self, node: usize) {
-        (self.current, self.entries) = (node, subscribe(&self.clients[node], self.position));
+        (self.current, self.pages) =
+            (node, subscribe(&self.clients[node], self.position, &self.cursor));
     }
 }
 
@@ -93,7 +107,8 @@ async fn look_around(clients: &[Client], current: usize, position: u64) -> (bool
 }
 
 /// Makes the call when it is first read.
-fn subscribe(client: &Client, position: u64) -> Responses<Entry> {
+fn subscribe(client: &Client, position: u64, cursor: &[u8]) -> Responses<SubscribeResponse> {
+    let request = SubscribeRequest { from_position: Some(position), cursor: cursor.to_vec() };
     let client = client.clone();
-    stream::once(async move { client.subscribe(Some(position)).await }).try_flatten().boxed()
+    stream::once(async move { client.pages(request).await }).try_flatten().boxed()
 }

@@ -1,7 +1,7 @@
 //! The Rust client of asymbft.
 //!
 //! A [`Client`] talks to one node, and a [`Cluster`] to several. Both connect when they are first
-//! used, and again after a failure.
+//! used, and again after a failure. Both keep to the [history](Client::history) that they first read.
 //!
 //! ```
 //! use asymbft_client::{Client, Error};
@@ -21,12 +21,14 @@
 //! # Ok(()) }
 //! ```
 
+mod backup;
 mod cause;
 mod changes;
 mod client;
 mod cluster;
 mod error;
 mod follower;
+mod history;
 mod pending;
 mod proving;
 

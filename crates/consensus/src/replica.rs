@@ -251,6 +251,11 @@ impl<S: Storage> Replica<S> {
         self.residents.get_mut(id).is_some_and(|resident| resident.is_woken)
     }
 
+    /// Whether the instance is in memory, and has been proposed here.
+    pub fn is_proposed_here(&mut self, id: &InstanceId) -> bool {
+        self.residents.get_mut(id).is_some_and(|resident| resident.is_proposed_here)
+    }
+
     /// How many instances are in memory.
     pub fn resident_instances(&self) -> usize {
         self.residents.len()

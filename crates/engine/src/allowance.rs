@@ -73,6 +73,13 @@ impl Allowance {
         self.waste_paid = paid.min(now + BURST + LONGEST_PENALTY);
     }
 
+    /// Keeps the peer unread until this time at least.
+    pub(crate) fn hold(&mut self, until: Duration) {
+        if !until.is_zero() {
+            self.work_paid = self.work_paid.max(until + BURST);
+        }
+    }
+
     pub(crate) fn count_votes(&mut self, messages: usize) {
         self.votes += messages;
     }

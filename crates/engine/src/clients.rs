@@ -46,6 +46,13 @@ impl Venue<'_> {
         if let Self::Open(replica) = self { Some(replica) } else { None }
     }
 
+    fn store(&mut self) -> &mut Store {
+        match self {
+            Self::Open(replica) => replica.storage(),
+            Self::Paused(store) => store,
+        }
+    }
+
     fn is_decided(&mut self, id: &InstanceId) -> bool {
         match self {
             Self::Open(replica) => replica.decision(id).is_some(),
@@ -57,7 +64,8 @@ impl Venue<'_> {
 pub(crate) struct Clients {
     config: Arc<Config>,
     now: Duration,
-    is_full: bool,
+    /// How many bytes of new work the disk takes.
+    room: usize,
     /// Why the node takes no work at all.
     refusal: Option<Refused>,
     pub(crate) backlog: Backlog,
@@ -86,7 +94,7 @@ impl Clients {
         Self {
             config,
             now: Duration::ZERO,
-            is_full: false,
+            room: usize::MAX,
             refusal: None,
             backlog: Backlog::default(),
             given_up: Vec::new(),
@@ -109,8 +117,12 @@ impl Clients {
         self.now = now;
     }
 
-    pub(crate) fn set_full(&mut self, is_full: bool) {
-        self.is_full = is_full;
+    pub(crate) fn set_room(&mut self, bytes: u64) {
+        self.room = bytes.try_into().unwrap_or(usize::MAX);
+    }
+
+    fn quota_refusal(&self) -> Option<Refused> {
+        (self.room == 0).then(|| self.quota())
     }
 
     /// While there is a `refusal`, all that waits or comes gets it, unless it is decided.
@@ -133,12 +145,16 @@ impl Clients {
     pub(crate) fn resume(&mut self, replica: &mut Replica<Store>) {
         for (id, bit) in take(&mut self.held) {
             replica.propose(&id, bit);
+            replica.storage().note_proposal(&id, bit);
         }
         for id in self.awaited() {
-            match replica.storage().first_value(&id) {
-                Some(bit) => _ = replica.propose(&id, bit),
-                None if replica.decision(&id).is_some() => self.already_decided.push(id),
-                None => {}
+            let proposal = replica.storage().proposal(&id);
+            if proposal
+                .and_then(|bit| replica.propose(&id, bit))
+                .or(replica.decision(&id))
+                .is_some()
+            {
+                self.already_decided.push(id);
             }
         }
     }
@@ -200,13 +216,14 @@ impl Clients {
     }
 
     fn has_room_for_entries(&self) -> bool {
-        self.waiting_bytes < self.config.limits.streamed_bytes
+        // With no room at all, the entries are taken in order to be refused.
+        self.waiting_bytes < self.config.limits.streamed_bytes.min(self.room.max(1))
     }
 
     fn admit_proposal(&mut self, venue: &mut Venue<'_>, caller: Caller, proposal: Proposal) {
         let ((id, bit), running) = (proposal, 2 * self.config.limits.streamed_proposals);
         let waiter = Waiter { caller, since: self.now };
-        let obstacle = self.refusal.or_else(|| self.is_full.then(|| self.quota()));
+        let obstacle = self.refusal.or(self.quota_refusal());
         let refused = if let Some(refused) = obstacle.filter(|_| !venue.is_decided(&id)) {
             refused
         } else if self.waiting_proposals >= self.config.max_pending_proposals {
@@ -218,6 +235,7 @@ impl Clients {
                 Venue::Open(replica) => replica.propose(&id, bit).is_some(),
                 Venue::Paused(store) => store.decided(&id).is_some(),
             };
+            venue.store().note_proposal(&id, bit);
             if is_decided {
                 self.already_decided.push(id.clone());
             } else if venue.replica().is_none() {
@@ -257,7 +275,7 @@ impl Clients {
     /// Returns the entry's cost.
     fn admit_entry(&mut self, entry: Entry) -> Result<usize, Refused> {
         let limit = 4 * self.config.limits.streamed_bytes;
-        if let Some(refused) = self.refusal.or_else(|| self.is_full.then(|| self.quota())) {
+        if let Some(refused) = self.refusal.or(self.quota_refusal()) {
             return Err(refused);
         }
         if self.waiting_bytes >= limit {
@@ -358,7 +376,7 @@ impl Clients {
     }
 
     pub(crate) fn problems(&self) -> Vec<Problem> {
-        let quota = self.is_full.then(|| Problem::Refusing(self.quota()));
+        let quota = self.quota_refusal().map(Problem::Refusing);
         quota.into_iter().chain(self.recent.iter().map(|(problem, _)| problem.clone())).collect()
     }
 }

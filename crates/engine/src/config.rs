@@ -1,5 +1,6 @@
 //! What never changes while an engine runs.
 
+use std::collections::BTreeMap;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
@@ -27,6 +28,8 @@ pub struct Config {
     /// How many changes the node approves by itself for each member. At 0 it approves none, and
     /// asks for no renewal.
     pub self_approvals_per_hour: u32,
+    /// Where the node dials some members or the dealer, by name, whatever its era's file says.
+    pub addresses: BTreeMap<String, String>,
     /// The cluster's trust.
     pub trust: Arc<Trust>,
     /// The layout of that trust's coin shares.
@@ -79,6 +82,7 @@ impl Config {
             text: String::new(),
             id: String::new(),
             era: 1,
+            first: digest.0,
             previous: None,
             digest: digest.0,
             protocol: 1,
@@ -95,6 +99,7 @@ impl Config {
             keys: Arc::new(NoKeys),
             library: Arc::default(),
             self_approvals_per_hour: 0,
+            addresses: BTreeMap::new(),
             trust,
             scheme,
             schedule: Schedule::Fast,
@@ -175,6 +180,8 @@ pub struct Limits {
     pub streamed_proposals: usize,
     /// The same for entries that are not yet ordered, by size. Single calls have four times as much.
     pub streamed_bytes: usize,
+    /// How many open instances a member may begin per second, however little work the others have.
+    pub fair_instances_per_second: u64,
     /// Decisions per page of catching up. It must be the same across a cluster.
     pub history_page: usize,
     /// About how many undecided instances are repeated at a time.
@@ -197,6 +204,7 @@ impl Default for Limits {
             replica: asymbft_consensus::Limits::default(),
             streamed_proposals: 14_336,
             streamed_bytes: 8 << 20,
+            fair_instances_per_second: 20_000,
             history_page: 2048,
             undecided_page: 512,
             cached_pages: 2048,

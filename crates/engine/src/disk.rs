@@ -7,6 +7,9 @@ use bytes::Bytes;
 
 use crate::codec::Reader;
 
+/// A disk writes a batch of this size only once.
+pub const LARGE_VALUE_BYTES: usize = 64 << 10;
+
 /// Keys with their values, in order.
 pub type Entries<'a> = Box<dyn DoubleEndedIterator<Item = Result<(Key, Bytes), DiskError>> + 'a>;
 
@@ -121,6 +124,12 @@ pub(crate) enum Subject {
     Seals = 2,
     Consent = 3,
     Gaps = 4,
+    /// The position up to which the operator has accepted that entries are lost.
+    AcceptedLoss = 5,
+    /// Present if the node's log has been found to differ from a checkpoint.
+    Diverged = 6,
+    /// How much each member has added to proofs with no operator's approval.
+    Spent = 7,
 }
 
 /// Sorts by its parts, in order.

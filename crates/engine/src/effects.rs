@@ -118,6 +118,11 @@ pub enum Role {
         "its peers refuse its data directory, so it asks them for a renewal, and work waits for that; if too few are left to give one, start it once with --rejoin"
     )]
     Renewing,
+    /// Its cluster was restored from a backup, and it has not been given that.
+    #[error(
+        "its cluster was restored from a backup that it lacks, so it asks its peers for a renewal, and work waits for that; or empty its data directory, and start it with --restore FILE"
+    )]
+    Unrestored,
     /// No change has added it so far.
     #[error("it is not a member yet; add it with `asymbft change`, or use another node")]
     NotYet,
@@ -141,6 +146,7 @@ impl Role {
             Self::Member => "member",
             Self::Fetching => "fetching",
             Self::Renewing => "renewing",
+            Self::Unrestored => "unrestored",
             Self::NotYet => "not_yet",
             Self::Unapproved => "unapproved",
             Self::Outdated => "outdated",
@@ -150,7 +156,7 @@ impl Role {
 
     /// Whether the node turns work away. Otherwise work at most waits.
     pub fn refuses(self) -> bool {
-        !matches!(self, Self::Member | Self::Fetching | Self::Renewing)
+        !matches!(self, Self::Member | Self::Fetching | Self::Renewing | Self::Unrestored)
     }
 }
 

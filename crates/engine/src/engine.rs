@@ -4,6 +4,7 @@
 //! one batch. Under load the steps grow by themselves. The only timer is for housekeeping, and no
 //! decision waits for it.
 
+use std::collections::BTreeMap;
 use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,10 +20,10 @@ use crate::disk::{Batch, Disk, DiskError};
 use crate::effects::{Durable, Effects, Notice, Refused, Role, Step};
 use crate::era::{Control, Passage};
 use crate::event::{Event, Hello, Lineage};
-use crate::lineage;
 use crate::seat::Seat;
 use crate::sitting::Sitting;
 use crate::store::{Store, first_epoch};
+use crate::{lineage, wire};
 
 /// The time between two rounds of housekeeping.
 pub const TICK: Duration = Duration::from_millis(500);
@@ -90,12 +91,18 @@ impl Engine {
             rejoined: self.config.origin.rejoined,
             progress: self.durable.progress(),
             lineage: Some(self.lineage.clone()),
+            revision: wire::REVISION,
         }
     }
 
     /// The file of the last era that the node knows of.
     pub fn file(&self) -> &Arc<ClusterFile> {
         self.passage.file()
+    }
+
+    /// Where the node dials some members or the dealer in that era, in place of the file's addresses.
+    pub fn addresses(&self) -> &BTreeMap<String, String> {
+        self.passage.addresses()
     }
 
     /// The node's place in that era, while it takes part. Events of links and of the dealer count
@@ -112,7 +119,10 @@ impl Engine {
             || self.clients.has_room_for_deferred(replica)
         {
             true => Duration::ZERO,
-            false => self.held_until.map_or(self.next_tick, |due| due.min(self.next_tick)),
+            false => {
+                let intake = self.seat.sitting().and_then(|sitting| sitting.intake.deadline());
+                self.held_until.into_iter().chain(intake).fold(self.next_tick, Duration::min)
+            }
         }
     }
 
@@ -120,6 +130,10 @@ impl Engine {
     pub fn handle(&mut self, now: Duration, event: Event) {
         let Self { seat, passage, clients, effects, .. } = self;
         clients.set_time(now);
+        clients.set_room(seat.store().room_for_work());
+        if let Some(Sitting { intake, config, .. }) = seat.sitting_mut() {
+            intake.count_demand(config.me, event.requests());
+        }
         match event {
             Event::Propose(caller, work) => clients.propose(&mut venue(seat), caller, work),
             Event::Submit(caller, work) => clients.submit(caller, work),
@@ -132,7 +146,7 @@ impl Engine {
                 self.leave_if_due();
             }
             Event::Response(from, body) => {
-                passage.hear_reply(seat.store(), &mut clients.backlog, &from, body, effects);
+                passage.hear_reply(seat.store(), &mut clients.backlog, (now, &from), body, effects);
                 self.leave_if_due();
             }
             event => match (seat.sitting_mut(), event) {
@@ -151,12 +165,14 @@ impl Engine {
             self.tick();
             self.next_tick = now + TICK;
         }
-        self.move_on()?;
+        self.move_on(now)?;
+        let room = self.seat.store().room_for_work();
+        self.clients.set_room(room);
         let taken = self.clients.take_deferred(&mut venue(&mut self.seat));
         let (votes, log) = match self.seat.sitting_mut() {
             Some(sitting) => {
                 self.clients.backlog.feed(&mut sitting.log);
-                sitting.flush(now, &mut self.effects)?
+                sitting.flush(now, room == 0, &mut self.effects)?
             }
             None => self.seat.store().sync().map(|()| Default::default())?,
         };
@@ -219,20 +235,18 @@ impl Engine {
         self.clients.tick();
         let (length, store) = (self.head().length, self.seat.store());
         store.trim_log(length, self.config.log_retention_entries);
-        self.disk_bytes = store.disk_bytes();
-
-        // The last twentieth is for finishing what is under way.
-        let is_full = self.disk_bytes > self.config.disk_quota_bytes / 20 * 19;
-        self.clients.set_full(is_full);
-        let is_stranded = self.seat.sitting().is_some_and(|sitting| sitting.log.is_stranded());
-        self.passage.tick(self.seat.store(), length, is_stranded);
+        self.disk_bytes = store.tables.measure();
+        let (is_full, sitting) = (store.room_for_work() == 0, self.seat.sitting());
+        let is_stranded = sitting.is_some_and(|sitting| sitting.log.is_stranded());
+        let is_level = sitting.is_some_and(Sitting::is_level);
+        self.passage.tick(self.seat.store(), length, is_stranded, is_level);
         if let Some(sitting) = self.seat.sitting_mut() {
             sitting.tick(self.durable, is_full, &mut self.effects);
         }
     }
 
     /// Takes the node as far towards its next era as it can go in this step.
-    fn move_on(&mut self) -> Result<(), DiskError> {
+    fn move_on(&mut self, now: Duration) -> Result<(), DiskError> {
         self.end_era();
         self.leave_if_due();
         if self.seat.sitting().is_none() {
@@ -247,7 +261,7 @@ impl Engine {
         }
         let calm = self.seat.sitting().filter(|sitting| sitting.closer.next().is_none());
         let settled = calm.map_or(NodeSet::EMPTY, |sitting| sitting.peers.connected());
-        self.passage.ask(self.seat.store(), settled, &mut self.effects);
+        self.passage.ask(self.seat.store(), now, settled, &mut self.effects);
         Ok(())
     }
 
@@ -348,6 +362,7 @@ impl Engine {
             return false;
         };
         replica.storage().has_to_retrace(log.head().length)
+            || log.has_deferred_answers()
             || closer.has_to_write(log)
             || (log.has_ended(closer) && self.passage.lacks_checkpoint())
     }

@@ -39,6 +39,18 @@ pub enum Event {
     Response(String, Result<Bytes, String>),
 }
 
+impl Event {
+    /// How many requests of clients it holds.
+    pub(crate) fn requests(&self) -> usize {
+        match self {
+            Self::Propose(_, Work::Chunk(proposals)) => proposals.len(),
+            Self::Submit(_, Work::Chunk(entries)) => entries.len(),
+            Self::Propose(..) | Self::Submit(..) => 1,
+            _ => 0,
+        }
+    }
+}
+
 /// Names one call or stream of a client. No two of a process have the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Caller(pub u64);
@@ -81,6 +93,8 @@ pub struct Hello {
     pub progress: u64,
     /// Absent from the first release, which is then sent only the records that it knows.
     pub lineage: Option<Lineage>,
+    /// Which [records](crate::wire::REVISION) it reads.
+    pub revision: u32,
 }
 
 /// The past of a data directory.

@@ -10,13 +10,14 @@ pub trait Keys: fmt::Debug + Send + Sync {
     /// This node's signature.
     fn sign(&self, statement: &Statement) -> Result<Signature, String>;
 
-    /// The member of `file` that has made `signature`.
+    /// The member of `file` that has made `signature`, and that signature as it is to be kept and
+    /// passed on: with only what the check has used.
     fn check(
         &self,
         file: &ClusterFile,
         statement: &Statement,
         signature: &Signature,
-    ) -> Result<NodeId, String>;
+    ) -> Result<(NodeId, Signature), String>;
 
     /// Whether a node could run with the file's addresses and authorities.
     fn vet(&self, file: &ClusterFile) -> Result<(), String>;
@@ -33,7 +34,12 @@ impl Keys for NoKeys {
         Err(NO_KEYS.to_owned())
     }
 
-    fn check(&self, _: &ClusterFile, _: &Statement, _: &Signature) -> Result<NodeId, String> {
+    fn check(
+        &self,
+        _: &ClusterFile,
+        _: &Statement,
+        _: &Signature,
+    ) -> Result<(NodeId, Signature), String> {
         Err(NO_KEYS.to_owned())
     }
 

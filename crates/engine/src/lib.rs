@@ -31,6 +31,7 @@
 
 mod allowance;
 mod backlog;
+pub mod backup;
 mod changes;
 mod clients;
 #[doc(hidden)]
@@ -41,6 +42,8 @@ mod effects;
 mod engine;
 mod era;
 mod event;
+mod heads;
+mod intake;
 mod keys;
 mod library;
 mod lineage;
@@ -58,10 +61,10 @@ pub mod wire;
 
 pub use changes::{Applying, Rejection};
 pub use config::{Config, Limits, Origin};
-pub use disk::{Batch, Disk, DiskError, Entries, Key, Kind};
+pub use disk::{Batch, Disk, DiskError, Entries, Key, Kind, LARGE_VALUE_BYTES};
 pub use effects::{Answer, Call, Durable, Effects, Notice, Refill, Refused, Response, Role, Step};
 pub use engine::{Engine, TICK};
-pub use era::MAX_TALK_BYTES;
+pub use era::{Edit, MAX_TALK_BYTES};
 pub use event::{Caller, Dealt, Event, Hello, Lineage, LinkId, Proposal, Run, Work};
 pub use keys::Keys;
 pub use library::Library;

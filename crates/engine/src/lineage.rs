@@ -176,7 +176,7 @@ mod tests {
     fn hello(id: u8, rejoin_time: u64) -> Hello {
         let runs = vec![Run { id: id.into(), commits_before: 0 }];
         let lineage = Some(Lineage { rejoin_time, is_rejoining: false, runs });
-        Hello { data_id: vec![id], rejoined: rejoin_time > 0, progress: 0, lineage }
+        Hello { data_id: vec![id], rejoined: rejoin_time > 0, lineage, ..Hello::default() }
     }
 
     /// What is stored of a peer that linked with `old`, once a renewal has named directory 2.

@@ -4,7 +4,7 @@ use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
-use asymbft_consensus::{Envelope, Message, Outbox, Replica};
+use asymbft_consensus::{Envelope, Message, Outbox, Replica, Round};
 use asymbft_trust::{NodeId, NodeSet};
 
 use crate::allowance::{Allowance, Waste};
@@ -52,6 +52,8 @@ pub(crate) struct Peers {
     connected: NodeSet,
     /// Those of them that read only the records of the first release.
     early_builds: NodeSet,
+    /// Those that read all records of this one.
+    revised: NodeSet,
     newcomers: NodeSet,
     /// The nodes that are near their disk quotas, this one too.
     full: NodeSet,
@@ -77,9 +79,9 @@ impl Peers {
             faults: 0,
             problem: String::new(),
         });
-        let [connected, early_builds, newcomers, full] = [NodeSet::EMPTY; 4];
+        let [connected, early_builds, revised, newcomers, full] = [NodeSet::EMPTY; 5];
         let peers = peers.collect();
-        Self { config, peers, connected, early_builds, newcomers, full, spoken_commit }
+        Self { config, peers, connected, early_builds, revised, newcomers, full, spoken_commit }
     }
 
     pub(crate) fn connected(&self) -> NodeSet {
@@ -161,7 +163,12 @@ impl Peers {
         self.newcomers.insert(id);
         self.full.remove(id);
         self.early_builds.remove(id);
-        self.early_builds |= if hello.lineage.is_none() { id.into() } else { NodeSet::EMPTY };
+        self.revised.remove(id);
+        match hello.lineage {
+            None => _ = self.early_builds.insert(id),
+            Some(_) if hello.revision > 0 => _ = self.revised.insert(id),
+            Some(_) => {}
+        }
         if self.full.contains(self.config.me) {
             self.tell(id.into(), &Resync::Full(true));
         }
@@ -207,7 +214,7 @@ impl Peers {
     }
 
     pub(crate) fn early_builds(&self) -> NodeSet {
-        self.early_builds
+        self.early_builds & self.connected
     }
 
     pub(crate) fn blame(
@@ -246,7 +253,9 @@ impl Peers {
 
     /// Sends a record that the first release lacks to those of `to` that can read it.
     pub(crate) fn tell(&mut self, to: NodeSet, step: &Resync) {
-        for id in (to & (self.connected - self.early_builds)).iter() {
+        let is_recent = matches!(step, Resync::Head(..) | Resync::Forked | Resync::Places(_));
+        let readers = if is_recent { self.revised } else { self.connected - self.early_builds };
+        for id in (to & self.connected & readers).iter() {
             self.peers[id.index()].writer.resync(step);
         }
     }
@@ -294,61 +303,90 @@ impl Peers {
         }
     }
 
-    /// Frames a step's output, which follows the commit of this number.
+    /// Frames a step's output, which follows the replica's last commit.
     pub(crate) fn send(
         &mut self,
+        replica: &mut Replica<Store>,
         votes: &Outbox,
         log: &asymbft_log::Outbox,
-        commit: u64,
         effects: &mut Effects,
     ) {
         // Steps that only note what peers said must not count, or nodes would never come to rest.
         if !votes.messages.is_empty() || !log.messages.is_empty() || !log.controls.is_empty() {
-            self.spoken_commit = commit;
+            self.spoken_commit = replica.storage().totals.commits;
         }
-        let (mut for_all, mark) = (Writer::default(), Resync::Commit(self.spoken_commit));
-        let untold = self.connected.iter().filter(|id| {
-            let told = &mut self.peers[id.index()].told_commit;
-            std::mem::replace(told, self.spoken_commit) != self.spoken_commit
-        });
-        // The mark goes before the words that it covers, except where some peer cannot read it.
-        let untold = untold.collect::<NodeSet>();
-        if self.connected.meets(self.early_builds) {
-            self.tell(untold, &mark);
-        } else if !untold.is_empty() {
-            for_all.resync(&mark);
+        // Peers that read the same records share frames. So what one says of its release changes
+        // nothing for the others.
+        let (early, revised) = (self.early_builds(), self.revised & self.connected);
+        for group in [revised, early, self.connected - revised - early] {
+            if !group.is_empty() {
+                self.send_to(group, replica, (votes, log), effects);
+            }
         }
-        self.write(votes, log, &mut for_all);
+        self.peers.iter_mut().for_each(|peer| peer.catchup.end_step());
+    }
+
+    fn send_to(
+        &mut self,
+        group: NodeSet,
+        replica: &mut Replica<Store>,
+        (votes, log): (&Outbox, &asymbft_log::Outbox),
+        effects: &mut Effects,
+    ) {
+        let (mut for_all, commit) = (Writer::default(), self.spoken_commit);
+        let told = |id: NodeId| std::mem::replace(&mut self.peers[id.index()].told_commit, commit);
+        // The mark goes before the words that it covers.
+        if group.iter().map(told).filter(|told| *told != commit).count() > 0
+            && !group.meets(self.early_builds)
+        {
+            for_all.resync(&Resync::Commit(commit));
+        }
+        self.write_log(group, log, &mut for_all);
+        self.write_votes(group, replica, votes, &mut for_all);
         let for_all = for_all.finish();
-        for peer in &mut self.peers {
-            peer.catchup.end_step();
+        for peer in group.iter() {
+            let peer = &mut self.peers[peer.index()];
             let frames = for_all.iter().cloned().chain(peer.writer.finish());
             effects.frames.extend(frames.filter_map(|frame| Some((peer.link?, frame))));
         }
     }
 
     /// Gives each peer's writer what is for that peer alone, and `for_all` the rest.
-    fn write(&mut self, votes: &Outbox, log: &asymbft_log::Outbox, for_all: &mut Writer) {
+    fn write_log(&mut self, group: NodeSet, log: &asymbft_log::Outbox, for_all: &mut Writer) {
         for (to, message) in &log.messages {
-            if self.connected.is_subset(*to) {
+            if group.is_subset(*to) {
                 for_all.log(message);
             } else {
-                (*to & self.connected)
-                    .iter()
-                    .for_each(|id| self.peers[id.index()].writer.log(message));
+                (*to & group).iter().for_each(|id| self.peers[id.index()].writer.log(message));
             }
         }
         for (to, slot, batch) in &log.controls {
-            for id in (*to & (self.connected - self.early_builds)).iter() {
+            for id in (*to & (group - self.early_builds)).iter() {
                 self.peers[id.index()].writer.control(*slot, batch);
             }
         }
+    }
+
+    /// The same for the votes.
+    fn write_votes(
+        &mut self,
+        group: NodeSet,
+        replica: &mut Replica<Store>,
+        votes: &Outbox,
+        for_all: &mut Writer,
+    ) {
+        let reads_marks = group.meets(self.revised);
         for Envelope { to, id, said } in &votes.messages {
-            if self.connected.is_subset(*to) && !matches!(said, Message::Coin(..)) {
-                for_all.consensus(id, &said.for_receiver(self.config.me));
+            let is_relayed = matches!(said, Message::Value(Round::FIRST | Round::MARKED, _))
+                && reads_marks
+                && id.topic.is_open()
+                && !replica.is_proposed_here(id);
+            let write = if is_relayed { Writer::relayed } else { Writer::consensus };
+            if group.is_subset(*to) && !matches!(said, Message::Coin(..)) {
+                write(for_all, id, &said.for_receiver(self.config.me));
             } else {
-                for peer in (*to & self.connected).iter() {
-                    self.peers[peer.index()].writer.consensus(id, &said.for_receiver(peer));
+                for peer in (*to & group).iter() {
+                    write(&mut self.peers[peer.index()].writer, id, &said.for_receiver(peer));
                 }
             }
         }

@@ -13,13 +13,15 @@ impl Engine {
     /// The state of the node.
     pub fn status(&mut self) -> Status {
         self.is_asked = true;
+        self.clients.set_room(self.seat.store().room_for_work());
         let (totals, log, durable) = (self.seat.store().totals, self.head(), self.measure());
         let sitting = self.seat.sitting();
         let mut problems = self.clients.problems();
         problems.extend(
             sitting.map_or_else(|| vec![Problem::Outside(self.standing.1)], Sitting::problems),
         );
-        problems.extend(self.passage.has_diverged.then_some(Problem::Diverged));
+        problems.extend(self.passage.problems());
+        problems.dedup();
         Status {
             era: EraStatus {
                 file: self.file().clone(),
@@ -27,6 +29,7 @@ impl Engine {
                 is_changing: sitting.is_some_and(|s| s.closer.next().is_some()),
                 sealers: sitting.map_or(NodeSet::EMPTY, |s| s.closer.sealers()),
                 missing_entries: self.passage.gaps.missing_entries(),
+                lost_entries: self.passage.gaps.lost_entries(),
                 may_stop: self.standing.1 == Role::Removed && self.passage.is_dispensable(),
             },
             decisions: totals.decisions,
@@ -105,9 +108,19 @@ impl Sitting {
         } else if !context.is_quorum(reachable - full) {
             problems.push(Problem::FullPeers(trust.names(full).join(", ")));
         }
+        if context.is_quorum(reachable) && !self.is_level() && !self.log.is_stranded() {
+            problems.push(Problem::Behind);
+        }
+        let others = self.heads.with_other_places(self.places, self.peers.connected());
+        let names = |set| trust.names(set).join(", ");
+        problems.extend((!others.is_empty()).then(|| Problem::FilesDiffer(names(others))));
+        let forked = self.heads.forked(self.peers.connected());
+        problems.extend((!forked.is_empty()).then(|| Problem::Forked(names(forked))));
         problems.extend(self.reserves.is_starved().then_some(Problem::NoShares));
         let doubled = trust.names(self.peers.doubled());
         problems.extend(doubled.into_iter().map(|name| Problem::Doubled(name.to_owned())));
+        problems
+            .extend((!forked.is_empty() && context.is_kernel(forked)).then_some(Problem::Diverged));
         problems
     }
 }

@@ -181,6 +181,7 @@ impl Catchup {
             }
             Resync::Pull(_) | Resync::Pulled(_) | Resync::GoOn => {}
             Resync::Window(_) | Resync::Full(_) => {}
+            Resync::Head(..) | Resync::Forked | Resync::Places(_) => {}
         }
     }
 

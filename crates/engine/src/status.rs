@@ -9,6 +9,7 @@ use asymbft_proof::ClusterFile;
 use asymbft_trust::{NodeId, NodeSet};
 
 use crate::effects::{Refused, Role};
+use crate::era::Edit;
 use crate::store::Decided;
 
 /// The state of a node. Like all output, it must not be passed on before its step is durable.
@@ -57,6 +58,8 @@ pub struct EraStatus {
     pub sealers: NodeSet,
     /// How many older entries are yet to be fetched.
     pub missing_entries: u64,
+    /// How many it has given up, and its operator has yet to accept that.
+    pub lost_entries: u64,
     /// Whether the node has been removed, and no member needs its state any longer.
     pub may_stop: bool,
 }
@@ -91,7 +94,7 @@ pub struct ReserveStatus {
     pub rounds: u32,
 }
 
-/// Something that makes a node refuse, lose or hold up work.
+/// Something that makes a node refuse, lose or hold up work, or makes an operator's next step unsafe.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     /// The node refuses work, or did so in the last seconds.
@@ -102,7 +105,7 @@ pub enum Problem {
     TurnedAway(String),
     /// The log cannot go on.
     #[error(
-        "the log has fallen behind all its peers' retention and cannot catch up; restore this node from a newer backup, or bring back a peer that has kept more"
+        "the log has fallen behind all its peers' retention and cannot catch up; apply any change, or bring back a peer that has kept more"
     )]
     Stranded,
     /// Too few peers are linked.
@@ -120,11 +123,42 @@ pub enum Problem {
     /// The node takes no part in its era.
     #[error("this node takes no part in its era: {0}")]
     Outside(Role),
-    /// Its old entries are others than the cluster's.
+    /// Its entries are others than the cluster's.
     #[error(
-        "this node's older entries differ from the cluster's, so more nodes have failed than its trust allows; keep a copy of its data directory, and empty it"
+        "this node's log differs from the cluster's, so nodes have gone back to different backups, or more have failed than its trust allows; keep a copy of its data directory, and empty it"
     )]
     Diverged,
+    /// These peers' entries are others than its own.
+    #[error(
+        "the log has forked: {0} and this node have different entries; compare `asymbft status` at all nodes, and have those that differ from the rest keep a copy of their data and empty it"
+    )]
+    Forked(String),
+    /// Its log is shorter than its peers'.
+    #[error("this node lacks entries, and is catching up; wait before you stop or replace another")]
+    Behind,
+    /// So many older entries are yet to be fetched.
+    #[error(
+        "this node lacks {0} older entries, and is fetching them; wait before you stop or replace another"
+    )]
+    MissingEntries(u64),
+    /// So many were given up.
+    #[error(
+        "this node lacks {0} older entries, and finds nobody who has them; start a member or former member that does, or accept their loss with `asymbft log accept-loss`"
+    )]
+    LostEntries(u64),
+    /// These peers' cluster files have other addresses or authorities.
+    #[error(
+        "the cluster file of {0} has other addresses or authorities than this node's, so neither approves the other's renewal; give all one file, and put local addresses under [addresses] in node.toml"
+    )]
+    FilesDiffer(String),
+    /// The operator's cluster file has an edit that is not simply in force.
+    #[error(transparent)]
+    Edited(Edit),
+    /// This member has used up its allowance of changes that need no operator.
+    #[error(
+        "{0} has had so many renewals and own changes that this node approves no more; find out why, and then approve any change here, even one that alters nothing"
+    )]
+    ApprovalsSpent(String),
 }
 
 impl Problem {
@@ -141,6 +175,13 @@ impl Problem {
             Self::Doubled(_) => "doubled_peer",
             Self::Outside(role) => role.kind(),
             Self::Diverged => "diverged",
+            Self::Forked(_) => "forked",
+            Self::Behind => "behind",
+            Self::MissingEntries(_) => "missing_entries",
+            Self::LostEntries(_) => "lost_entries",
+            Self::FilesDiffer(_) => "files_differ",
+            Self::Edited(_) => "edited_file",
+            Self::ApprovalsSpent(_) => "approvals_spent",
         }
     }
 
@@ -171,7 +212,27 @@ impl Problem {
 
     /// Whether work that the node is given cannot end until someone steps in.
     pub fn blocks(&self) -> bool {
-        !matches!(self.kind(), "overloaded" | "doubled_peer" | "fetching")
+        match self {
+            Self::Refusing(refused) => matches!(refused, Refused::Quota(_) | Refused::Rejoining),
+            Self::Outside(role) => *role != Role::Fetching,
+            Self::Stranded | Self::NoQuorum | Self::FullPeers(_) => true,
+            Self::NoShares | Self::Diverged => true,
+            _ => false,
+        }
+    }
+
+    /// Whether a backup of the node would lack entries that the cluster has, or hold others.
+    pub fn spoils_backups(&self) -> bool {
+        self.lacks_entries() && !matches!(self, Self::LostEntries(_))
+    }
+
+    /// Whether the node is known to lack some of the cluster's entries, so that others must keep them.
+    pub fn lacks_entries(&self) -> bool {
+        match self {
+            Self::Outside(role) => *role != Role::Member && !role.refuses(),
+            Self::Behind | Self::MissingEntries(_) | Self::LostEntries(_) => true,
+            other => matches!(other, Self::Stranded | Self::Diverged),
+        }
     }
 }
 

@@ -18,6 +18,9 @@ const MAX_RECORDS: usize = 4096;
 /// A frame of this size is sent without waiting for more.
 const FULL_FRAME_BYTES: usize = 256 << 10;
 
+/// Which records this release reads, as its hello says. A peer with 0 gets none that came later.
+pub const REVISION: u32 = 1;
+
 mod tag {
     pub(super) const TOPIC: u8 = 32;
     pub(super) const DECIDED: u8 = 33;
@@ -29,6 +32,10 @@ mod tag {
     pub(super) const COMMIT: u8 = 39;
     pub(super) const WINDOW: u8 = 40;
     pub(super) const FULL: u8 = 41;
+    pub(super) const HEAD: u8 = 42;
+    pub(super) const FORKED: u8 = 43;
+    pub(super) const PLACES: u8 = 44;
+    pub(super) const RELAYED: u8 = 45;
     pub(super) const BATCH: u8 = 48;
     pub(super) const ECHO: u8 = 49;
     pub(super) const READY: u8 = 50;
@@ -45,6 +52,9 @@ mod tag {
 pub enum Record<'a> {
     /// A message of binary consensus.
     Consensus(&'a InstanceId, Message),
+    /// A first `VALUE` on an open topic that none of the sender's own clients has proposed. It goes
+    /// only to a peer of revision 1, and others get it as any message.
+    Relayed(&'a InstanceId, Message),
     /// A message of the ordered log.
     Log(LogMessage),
     /// The owner of the slot offers a control batch. It goes only to a peer whose hello has a lineage.
@@ -54,7 +64,8 @@ pub enum Record<'a> {
 }
 
 /// How peers make up for what a link has lost. Every page is asked for, so none can overflow a
-/// queue. The last three go only to a peer whose hello has a lineage.
+/// queue. From `Commit` on they go only to a peer whose hello has a lineage, and from `Head` on only
+/// to one of revision 1.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Resync {
     /// The sender has this many decisions, and this much progress in all.
@@ -75,6 +86,12 @@ pub enum Resync {
     Window(InstanceId),
     /// Whether the sender is near its disk quota.
     Full(bool),
+    /// The length of the sender's log, its hash, and its trail or else zeros.
+    Head(u64, [u8; 32], [u8; 32]),
+    /// The sender's log has never had the head that the receiver told of.
+    Forked,
+    /// A hash of the addresses and authorities in the sender's cluster file.
+    Places([u8; 32]),
 }
 
 /// Packs records into frames of bounded size.
@@ -91,6 +108,29 @@ impl Writer {
     #[inline]
     pub fn consensus(&mut self, id: &InstanceId, message: &Message) {
         self.begin(Some(&id.topic));
+        self.put_message(id, message);
+    }
+
+    /// Adds one as [relayed](Record::Relayed).
+    #[inline]
+    pub fn relayed(&mut self, id: &InstanceId, message: &Message) {
+        self.numbers(Some(&id.topic), tag::RELAYED, &[]);
+        self.put_message(id, message);
+    }
+
+    /// Adds any record.
+    pub fn record(&mut self, record: &Record<'_>) {
+        match record {
+            Record::Consensus(id, message) => self.consensus(id, message),
+            Record::Relayed(id, message) => self.relayed(id, message),
+            Record::Log(message) => self.log(message),
+            Record::Control(slot, batch) => self.control(*slot, batch),
+            Record::Resync(step) => self.resync(step),
+        }
+    }
+
+    #[inline]
+    fn put_message(&mut self, id: &InstanceId, message: &Message) {
         self.bytes.put_slice(&Code::of(message).0);
         self.bytes.put_number(id.sequence);
         if let Message::Coin(_, _, share) = message {
@@ -142,6 +182,15 @@ impl Writer {
             Resync::Commit(commit) => self.numbers(None, tag::COMMIT, &[commit]),
             Resync::Window(ref id) => self.numbers(Some(&id.topic), tag::WINDOW, &[id.sequence]),
             Resync::Full(is_full) => self.numbers(None, tag::FULL, &[is_full.into()]),
+            Resync::Head(length, hash, trail) => {
+                self.numbers(None, tag::HEAD, &[length]);
+                self.bytes.put_slice([hash, trail].as_flattened());
+            }
+            Resync::Forked => self.numbers(None, tag::FORKED, &[]),
+            Resync::Places(hash) => {
+                self.numbers(None, tag::PLACES, &[]);
+                self.bytes.put_slice(&hash);
+            }
         }
     }
 
@@ -189,11 +238,16 @@ pub fn read(frame: &[u8], mut take: impl FnMut(Record<'_>)) -> Option<()> {
             (instance, tag) = (Some(InstanceId::new(reader.topic()?, 0)), reader.byte()?);
         }
         take(match tag {
-            ..tag::TOPIC => {
-                let (id, code) = (instance.as_mut()?, Code([tag, reader.byte()?]));
+            ..tag::TOPIC | tag::RELAYED => {
+                let head = if tag == tag::RELAYED { reader.byte()? } else { tag };
+                let (id, code) = (instance.as_mut()?, Code([head, reader.byte()?]));
                 id.sequence = reader.number()?;
-                let share = |_| reader.blob().map(Share::new);
-                Record::Consensus(id, code.message(share)?)
+                let message = code.message(|_| reader.blob().map(Share::new))?;
+                if tag == head {
+                    Record::Consensus(id, message)
+                } else {
+                    Record::Relayed(id, message)
+                }
             }
             tag::CONTROL => Record::Control(reader.slot()?, Bytes::copy_from_slice(reader.blob()?)),
             tag::BATCH.. => Record::Log(read_log(tag, &mut reader)?),
@@ -235,6 +289,9 @@ fn read_resync(tag: u8, reader: &mut Reader<'_>, topic: Option<&Topic>) -> Optio
         tag::COMMIT => Resync::Commit(reader.number()?),
         tag::WINDOW => Resync::Window(InstanceId::new(topic?.clone(), reader.number()?)),
         tag::FULL => Resync::Full(reader.number()? != 0),
+        tag::HEAD => Resync::Head(reader.number()?, reader.array()?, reader.array()?),
+        tag::FORKED => Resync::Forked,
+        tag::PLACES => Resync::Places(reader.array()?),
         _ => return None,
     })
 }
@@ -254,14 +311,7 @@ mod tests {
 
     fn write(records: &[Record<'_>]) -> Vec<Bytes> {
         let mut writer = Writer::default();
-        for record in records {
-            match record {
-                Record::Consensus(id, message) => writer.consensus(id, message),
-                Record::Log(message) => writer.log(message),
-                Record::Control(slot, batch) => writer.control(*slot, batch),
-                Record::Resync(step) => writer.resync(step),
-            }
-        }
+        records.iter().for_each(|record| writer.record(record));
         writer.finish()
     }
 
@@ -329,6 +379,20 @@ mod tests {
                 "2705280629013803ac020162"
             )
         );
+    }
+
+    #[test]
+    fn the_records_of_revision_1_are_frozen() {
+        let steps = [Resync::Head(300, [7; 32], [7; 32]), Resync::Forked, Resync::Places([7; 32])];
+        let mut records = steps.map(Record::Resync).to_vec();
+        records.push(Record::Relayed(&INSTANCE, Message::Value(Round::MARKED, true)));
+        let (frame, mut expected) = (&write(&records)[0], records.iter());
+        assert_eq!(
+            hex::encode(frame).replace(&"07".repeat(32), "H"),
+            "2aac02HH2b2cH2001612d160005"
+        );
+        read(frame, |record| assert!(expected.next() == Some(&record))).unwrap();
+        assert!(expected.next().is_none());
     }
 
     #[test]

@@ -118,7 +118,13 @@ fn hello(data_id: u8, runs: &[(u64, u64)]) -> Hello {
 fn rejoined(data_id: u8, rejoin_time: u64, is_rejoining: bool) -> Hello {
     let lineage =
         Lineage { rejoin_time, is_rejoining, ..hello(0, &[(data_id.into(), 0)]).lineage.unwrap() };
-    Hello { data_id: vec![data_id], rejoined: true, progress: 0, lineage: Some(lineage) }
+    Hello {
+        revision: asymbft_engine::wire::REVISION,
+        data_id: vec![data_id],
+        rejoined: true,
+        progress: 0,
+        lineage: Some(lineage),
+    }
 }
 
 #[test]

@@ -95,6 +95,11 @@ impl Epochs {
         self.claims[from.index()] = epoch;
     }
 
+    /// Whether some peer says that it has finished more than the epoch after `current`.
+    pub(crate) fn is_behind(&self, current: u64) -> bool {
+        self.claims.iter().any(|&claim| claim > current + 1)
+    }
+
     /// Asks about the undecided votes of the next epochs that some peer has finished.
     pub(crate) fn catch_up<S: Storage>(&mut self, current: u64, replica: &mut Replica<S>) {
         let claimed = self.claims.iter().copied().max().unwrap_or(0);

@@ -10,6 +10,7 @@ use asymbft_consensus::{Context, Version};
 use asymbft_trust::{NodeId, NodeSet};
 use bytes::Bytes;
 
+use crate::suppliers::Suppliers;
 use crate::{BatchHash, Fault, MAX_BATCH_BYTES, Message, Outbox, Slot, Storage, Vouched, WINDOW};
 
 /// How many missing batches of a lane are fetched at a time.
@@ -18,6 +19,8 @@ const FETCH_AHEAD: usize = 4;
 const KERNEL_GONE_TICKS: u32 = 4;
 /// The same where those who said so may all be faulty.
 const ANY_GONE_TICKS: u32 = 60;
+/// From this size on, getting a batch twice costs more than waiting for its owner's offer.
+const LARGE_BATCH_BYTES: usize = 64 << 10;
 
 /// What the rules of a lane work with.
 pub(crate) struct Io<'a, S> {
@@ -84,7 +87,12 @@ struct Broadcast {
     available: Option<BatchHash>,
     /// Whether all peers were asked to repeat themselves.
     wanted: bool,
-    fetched_from: NodeSet,
+    /// Whether the owner's offer has been waited for.
+    was_awaited: bool,
+    /// Whether the batch has been needed, and missing.
+    is_sought: bool,
+    /// Those that have sent another batch.
+    wrong_at: NodeSet,
     gone_at: NodeSet,
     /// How many ticks have found a fetch under way.
     fetch_ticks: u32,
@@ -163,6 +171,13 @@ impl Broadcast {
         let backers = |hash| self.echoes.senders(hash) | self.readies.senders(hash);
         self.missing().map_or(NodeSet::EMPTY, backers) & context.peers()
     }
+
+    /// Those of them that are worth asking. One that has echoed it has stored it.
+    fn candidates(&self, context: &Context) -> [NodeSet; 2] {
+        let holders = self.holders(context) - self.gone_at - self.wrong_at;
+        let echoers = self.missing().map_or(NodeSet::EMPTY, |hash| self.echoes.senders(hash));
+        [holders & echoers, holders - echoers]
+    }
 }
 
 /// The broadcasts within one lane's window.
@@ -172,14 +187,14 @@ pub(crate) struct Lane {
     window: VecDeque<Broadcast>,
     /// For each peer, the highest number beyond the window that it has spoken of.
     beyond: Vec<u64>,
-    /// The peer that was quickest to answer a fetch.
-    supplier: Option<NodeId>,
+    /// Whether the last batch that was ordered was large.
+    is_heavy: bool,
 }
 
 impl Lane {
     pub(crate) fn restore<S: Storage>(next: Slot, io: &mut Io<'_, S>) -> Self {
         let window = slots(next).map(|slot| Broadcast::restore(slot, io)).collect();
-        Self { next, window, beyond: vec![0; io.context.trust().nodes().len()], supplier: None }
+        Self { next, window, beyond: vec![0; io.context.trust().nodes().len()], is_heavy: false }
     }
 
     pub(crate) fn next(&self) -> Slot {
@@ -290,10 +305,27 @@ impl Lane {
         from: NodeId,
         slot: Slot,
         message: Message,
+        suppliers: &mut Suppliers,
         io: &mut Io<'_, S>,
     ) -> Result<(), Fault> {
-        let Some(offset) = self.locate(from, slot) else { return Ok(()) };
+        let offset = self.locate(from, slot);
+        let missing = offset.and_then(|offset| self.window[offset].missing());
+        let mut is_wanted = false;
+        match &message {
+            Message::Batch(_, batch) | Message::Body(_, batch) => {
+                let is_body = matches!(message, Message::Body(..));
+                is_wanted = missing.is_some_and(|hash| !is_body || hash.names(batch));
+                suppliers.hear(from, slot, missing.is_some() && !is_wanted);
+            }
+            Message::Gone(_) => suppliers.release(from, slot),
+            _ => {}
+        }
+        let Some(offset) = offset else { return Ok(()) };
         let broadcast = &mut self.window[offset];
+        // An owner echoes after its offer, so that is no longer on its way.
+        if from == slot.lane && matches!(message, Message::Echo(..)) && broadcast.was_awaited {
+            suppliers.release(from, slot);
+        }
         match message {
             Message::Batch(_, batch) if from != slot.lane || batch.len() > MAX_BATCH_BYTES => {
                 return Err(Fault::BadBatch);
@@ -309,16 +341,12 @@ impl Lane {
             Message::Echo(_, hash) => broadcast.echoes.add(from, hash)?,
             Message::Ready(_, hash) => broadcast.readies.add(from, hash)?,
             // A wrong body is no fault: the owner may have given the sender another batch.
-            Message::Body(_, batch) => {
-                if let Some(hash) = broadcast.missing().filter(|hash| hash.names(&batch)) {
-                    broadcast.store(slot, hash, batch, io);
-                    self.supplier = Some(from);
-                }
-            }
-            Message::Gone(_) => {
-                broadcast.gone_at.insert(from);
-                self.supplier.take_if(|supplier| *supplier == from);
-            }
+            Message::Body(_, batch) => match missing {
+                Some(hash) if is_wanted => broadcast.store(slot, hash, batch, io),
+                Some(_) => _ = broadcast.wrong_at.insert(from),
+                None => {}
+            },
+            Message::Gone(_) => _ = broadcast.gone_at.insert(from),
             Message::Want(_) | Message::Fetch(_) | Message::Epoch(_) => {}
         }
         broadcast.run_rules(slot, io);
@@ -326,7 +354,8 @@ impl Lane {
     }
 
     /// Moves the window past an ordered batch, and asks for what was dropped beyond its end.
-    pub(crate) fn advance<S: Storage>(&mut self, io: &mut Io<'_, S>) {
+    pub(crate) fn advance<S: Storage>(&mut self, bytes: usize, io: &mut Io<'_, S>) {
+        self.is_heavy = bytes >= LARGE_BATCH_BYTES;
         let opened = Slot { number: self.next.number + WINDOW, ..self.next };
         self.next.number += 1;
         self.window.pop_front();
@@ -339,39 +368,66 @@ impl Lane {
         }
     }
 
-    /// Gets hold of the next batch, which has won its vote, and of some after it.
-    pub(crate) fn pursue<S: Storage>(&mut self, io: &mut Io<'_, S>) {
-        let is_behind = !self.is_available();
+    /// Gets hold of the next batch, which has won its vote, and of some after it. A node that
+    /// `is_behind` by epochs asks about the whole window, so that its line never runs dry.
+    pub(crate) fn pursue<S: Storage>(
+        &mut self,
+        is_behind: bool,
+        suppliers: &mut Suppliers,
+        io: &mut Io<'_, S>,
+    ) {
+        let is_behind = is_behind || !self.is_available();
         for (index, (slot, broadcast)) in slots(self.next).zip(&mut self.window).enumerate() {
-            if is_behind && !std::mem::replace(&mut broadcast.wanted, true) {
+            let is_unknown = is_behind && broadcast.available.is_none();
+            if is_unknown && !std::mem::replace(&mut broadcast.wanted, true) {
                 io.send(io.context.peers(), Message::Want(slot));
             }
-            let holders = broadcast.holders(io.context);
-            let supplier = self.supplier.filter(|&supplier| holders.contains(supplier));
-            let to = supplier.map_or(holders, NodeSet::from) - broadcast.fetched_from;
-            if index < FETCH_AHEAD && !to.is_empty() {
-                broadcast.fetched_from |= to;
-                io.send(to, Message::Fetch(slot));
+            let Some(hash) = broadcast.missing().filter(|_| index < FETCH_AHEAD) else { continue };
+            broadcast.is_sought = true;
+            // Only the next batch is ever asked of two peers at once.
+            if suppliers.is_on_its_way(slot) || (index > 0 && suppliers.is_owed(slot)) {
+                continue;
+            }
+            let is_offered = self.is_heavy && !broadcast.echoes.senders(hash).contains(slot.lane);
+            if is_offered
+                && !std::mem::replace(&mut broadcast.was_awaited, true)
+                && suppliers.await_offer(slot)
+            {
+                continue;
+            }
+            let [echoers, others] = broadcast.candidates(io.context);
+            let mut choose = |peers| suppliers.choose(slot, peers, index == 0);
+            let peer = choose(echoers).or_else(|| (index == 0).then(|| choose(others))?);
+            if let Some(peer) = peer {
+                io.send(peer, Message::Fetch(slot));
             }
         }
     }
 
-    /// Lets the next pursuit ask everyone afresh.
-    pub(crate) fn retry(&mut self) {
-        self.supplier = None;
+    /// Lets the next pursuit ask afresh what peers have said. `peers` may have changed what they hold.
+    pub(crate) fn retry(&mut self, peers: NodeSet) {
         for broadcast in &mut self.window {
-            (broadcast.wanted, broadcast.fetched_from) = (false, NodeSet::EMPTY);
+            (broadcast.wanted, broadcast.wrong_at) = (false, broadcast.wrong_at - peers);
+        }
+    }
+
+    /// Asks the owner again for the batches that the node had no room for.
+    pub(crate) fn want_offers<S>(&self, io: &mut Io<'_, S>) {
+        for (slot, broadcast) in slots(self.next).zip(&self.window) {
+            if broadcast.vouched.echo.is_none() && slot.lane != io.context.me() {
+                io.send(slot.lane, Message::Want(slot));
+            }
         }
     }
 
     /// Counts how long the next batch has been asked for.
     pub(crate) fn tick(&mut self) {
         let next = &mut self.window[0];
-        next.fetch_ticks = next.fetch_ticks.saturating_add((!next.fetched_from.is_empty()).into());
+        next.fetch_ticks = next.fetch_ticks.saturating_add(next.is_sought.into());
     }
 
-    /// Whether the next batch is gone at all who answer. Each tick asks every holder again, so one
-    /// that has the batch and answers ends the wait, whatever the others say.
+    /// Whether the next batch is gone at all who answer. Each holder is asked in turn, so one that has
+    /// the batch and answers ends the wait, whatever the others say.
     pub(crate) fn is_stranded(&self, context: &Context) -> bool {
         let next = &self.window[0];
         let (holders, gone_at) = (next.holders(context), next.gone_at);

@@ -113,6 +113,11 @@ impl Ledger {
         Some(self.recent_heads[index].1)
     }
 
+    /// The least length whose head is remembered.
+    pub(crate) fn remembered_from(&self) -> Option<u64> {
+        self.recent_heads.front().map(|head| head.0)
+    }
+
     fn forget_before(&mut self, position: u64) {
         while let Some((key, old)) = self.oldest_first.pop_front_if(|(_, old)| *old < position) {
             // After a restart, a key from beyond the horizon may stand beside its later repeat.

@@ -29,6 +29,7 @@ mod message;
 mod own;
 mod rejoin;
 mod storage;
+mod suppliers;
 
 pub use control::{CONTROL_TAG, Steward};
 pub use entry::{Entry, EntryError, EntryKey};

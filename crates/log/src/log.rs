@@ -12,6 +12,7 @@ use crate::lanes::{Io, Lane, slots};
 use crate::ledger::Ledger;
 use crate::own::Own;
 use crate::rejoin::Rejoin;
+use crate::suppliers::Suppliers;
 use crate::{
     Appended, BatchHash, Entry, EntryKey, Fault, HORIZON, Head, MAX_BATCH_BYTES, Message, Slot,
     Steward, Storage, Unordered, WINDOW,
@@ -23,6 +24,10 @@ const EAGER_BATCHES: u64 = 2;
 const OWN_BATCHES: u64 = WINDOW / 2;
 /// How many bytes of batches one peer can have read from storage between two flushes.
 const SERVED_BYTES: usize = 6 * MAX_BATCH_BYTES;
+/// How many fetches of one peer wait for a later flush. A correct one has fewer open.
+const DEFERRED_FETCHES: usize = 16;
+/// Ticks between two times that a node asks again what its peers have said of a batch.
+const RETRY_TICKS: u32 = 20;
 
 /// What the log has to say, now that it is durable.
 #[derive(Debug, Default)]
@@ -57,6 +62,12 @@ pub struct Log {
     served_bytes: Vec<usize>,
     /// The peers that an own batch was kept from, because they had been served enough.
     unoffered: NodeSet,
+    /// The same for what they have fetched.
+    unserved: Vec<(NodeId, Slot)>,
+    suppliers: Suppliers,
+    /// Whether a batch was turned away for lack of room.
+    has_refused: bool,
+    ticks: u32,
     /// The epoch that peers were last told of.
     claimed: u64,
     /// Until the node knows that its peers hold no more of its lane than it does.
@@ -87,6 +98,10 @@ impl Log {
             own: Own::default(),
             served_bytes: vec![0; nodes.len()],
             unoffered: NodeSet::EMPTY,
+            unserved: Vec::new(),
+            suppliers: Suppliers::new(nodes.len()),
+            has_refused: false,
+            ticks: 0,
             claimed: head.epoch,
             rejoin: None,
             head,
@@ -163,9 +178,13 @@ impl Log {
             (None, _) => Err(Fault::BadBatch),
             (_, Message::Want(_)) => return self.repeat(storage, from, slot),
             (_, Message::Fetch(_)) => return self.serve(storage, from, slot, None),
+            (_, Message::Batch(..) | Message::Body(..)) if !storage.has_room() => {
+                self.has_refused = true;
+                return self.suppliers.release(from, slot);
+            }
             (Some(lane), message) => {
                 let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
-                lane.hear(from, slot, message, io)
+                lane.hear(from, slot, message, &mut self.suppliers, io)
             }
         };
         self.outbox.faults.extend(outcome.err().map(|fault| (from, fault)));
@@ -185,11 +204,19 @@ impl Log {
             slots(next).for_each(|slot| self.repeat(replica.storage(), peer, slot));
         }
         self.epochs.remind(peer.into());
-        self.retry();
+        self.epochs.retry();
+        self.suppliers.set_linked(peer, true);
+        self.lanes.iter_mut().for_each(|lane| lane.retry(peer.into()));
     }
 
-    /// Housekeeping, a few times a second: tells peers of progress, and asks all of them again for
-    /// what is missing, so that a slow one cannot set the pace. An idle log sends nothing.
+    /// Tells the log that there is no link to `peer`, so that it waits for no batch from there. That
+    /// holds until the next [`resync`](Self::resync).
+    pub fn disconnect(&mut self, peer: NodeId) {
+        self.suppliers.set_linked(peer, false);
+    }
+
+    /// Housekeeping, a few times a second: tells peers of progress, and turns to another peer where
+    /// one is slow, so that it cannot set the pace. An idle log sends nothing.
     pub fn tick(&mut self) {
         if std::mem::replace(&mut self.claimed, self.head.epoch) != self.head.epoch {
             self.outbox.messages.push((self.context.peers(), Message::Epoch(self.head.epoch)));
@@ -198,7 +225,12 @@ impl Log {
         }
         self.lanes.iter_mut().for_each(Lane::tick);
         self.rejoin.iter_mut().for_each(Rejoin::tick);
-        self.retry();
+        self.suppliers.tick();
+        self.epochs.retry();
+        self.ticks = self.ticks.wrapping_add(1);
+        if self.ticks.is_multiple_of(RETRY_TICKS) {
+            self.lanes.iter_mut().for_each(|lane| lane.retry(self.context.peers()));
+        }
     }
 
     /// Runs the epochs as far as they go, syncs, and hands over what both have to say.
@@ -218,6 +250,14 @@ impl Log {
         for peer in take(&mut self.unoffered).iter() {
             let own = slots(self.lanes[self.context.me().index()].next());
             own.for_each(|slot| self.offer(replica.storage(), peer, slot));
+        }
+        for (peer, slot) in take(&mut self.unserved) {
+            self.serve(replica.storage(), peer, slot, None);
+        }
+        if replica.storage().has_room() && take(&mut self.has_refused) {
+            let (storage, outbox) = (replica.storage(), &mut self.outbox);
+            let io = &mut Io { context: &self.context, storage, outbox };
+            self.lanes.iter().for_each(|lane| lane.want_offers(io));
         }
         let before = (self.head.epoch, self.head.lanes_done);
         while !self.has_ended(steward) {
@@ -267,6 +307,19 @@ impl Log {
         if length == head.length { Some(head.hash) } else { self.ledger.earlier_hash(length) }
     }
 
+    /// Whether this log had `hash` at `length`. There is no answer for a length that it has yet to
+    /// reach, or has passed long ago.
+    pub fn has_had(&self, length: u64, hash: [u8; 32]) -> Option<bool> {
+        let remembered =
+            self.ledger.remembered_from().unwrap_or(self.head.length)..=self.head.length;
+        remembered.contains(&length).then(|| self.hash_at(length) == Some(hash))
+    }
+
+    /// Whether some answers to fetches wait for the next flush.
+    pub fn has_deferred_answers(&self) -> bool {
+        !self.unserved.is_empty()
+    }
+
     /// Whether the log needs a batch that retention has dropped at every peer that answers. Silent
     /// peers get some ticks, and the log goes on asking them.
     pub fn is_stranded(&self) -> bool {
@@ -314,7 +367,7 @@ impl Log {
             unordered if self.own.is_full() => unordered < OWN_BATCHES,
             unordered => unordered < EAGER_BATCHES && !self.may_gather(replica),
         };
-        if !is_due {
+        if !is_due || !(replica.storage().has_room() || self.own.has_control()) {
             return false;
         }
         let (storage, lane) = (replica.storage(), &mut self.lanes[me.index()]);
@@ -340,10 +393,12 @@ impl Log {
             let found = lane.ready_to_append().and_then(|hash| Some((hash, storage.batch(slot)?)));
             let io = &mut Io { context: &self.context, storage, outbox: &mut self.outbox };
             let Some((hash, batch)) = found else {
-                lane.pursue(io);
+                if io.storage.has_room() {
+                    lane.pursue(self.epochs.is_behind(self.head.epoch), &mut self.suppliers, io);
+                }
                 return false;
             };
-            lane.advance(io);
+            lane.advance(batch.len(), io);
             self.order(replica, steward, slot, hash, batch);
         }
         self.epochs.retire((self.head.epoch, slot.lane), vote, replica);
@@ -387,8 +442,8 @@ impl Log {
         self.outbox.messages.extend(echo.into_iter().chain(ready).map(|said| (to.into(), said)));
     }
 
-    /// Offers an own unordered batch again. Unlike a fetch, the peer will not ask twice, so an offer
-    /// that cannot be served now is kept for a later flush.
+    /// Offers an own unordered batch again. The peer will not ask twice, so an offer that cannot be
+    /// served now is kept for a later flush.
     fn offer<S: Storage>(&mut self, storage: &mut S, to: NodeId, slot: Slot) {
         let is_own = slot.lane == self.context.me() && !self.withholds(slot);
         if !is_own || !self.lanes[slot.lane.index()].holds_echoed(slot) {
@@ -411,6 +466,9 @@ impl Log {
     ) {
         let served = &mut self.served_bytes[to.index()];
         if *served >= SERVED_BYTES {
+            let waiting = self.unserved.iter().filter(|(peer, _)| *peer == to).count();
+            self.unserved
+                .extend((offer.is_none() && waiting < DEFERRED_FETCHES).then_some((to, slot)));
             return;
         }
         let batch = storage.batch(slot);
@@ -424,10 +482,5 @@ impl Log {
             }
             (None, _) => {}
         }
-    }
-
-    fn retry(&mut self) {
-        self.epochs.retry();
-        self.lanes.iter_mut().for_each(Lane::retry);
     }
 }

@@ -46,6 +46,10 @@ impl Own {
         !self.queue.is_empty() || !self.controls.is_empty()
     }
 
+    pub(crate) fn has_control(&self) -> bool {
+        !self.controls.is_empty()
+    }
+
     /// Whether waiting would add nothing to the next batch.
     pub(crate) fn is_full(&self) -> bool {
         !self.controls.is_empty()

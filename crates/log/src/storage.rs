@@ -41,6 +41,12 @@ pub trait Storage: asymbft_consensus::Storage {
     /// The keys of all entries from `position` on, in order. Earlier ones may come too.
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)>;
 
+    /// Whether there is room for another batch. While there is none, the log takes no batch of
+    /// entries from peers and packs none, and so stands still.
+    fn has_room(&self) -> bool {
+        true
+    }
+
     /// Removes the record of a decided vote of the log, so that it is recalled as blank. Under
     /// protocol 2 the head stands for every vote that changed nothing, so an empty or steady epoch
     /// leaves nothing behind. A storage that keeps the record only takes more room.

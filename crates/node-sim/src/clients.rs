@@ -20,6 +20,23 @@ pub(crate) enum Request {
     Submit { entry: Entry, has_id: bool },
 }
 
+impl Request {
+    /// Makes an entry at least so long.
+    pub(crate) fn pad(&mut self, bytes: usize) {
+        if let Self::Submit { entry, has_id } = self
+            && entry.payload().len() < bytes
+        {
+            let (mut payload, id) = (entry.payload().to_vec(), id_of(entry.payload(), *has_id));
+            payload.resize(bytes, b' ');
+            Entry::new(id, payload.into()).into_iter().for_each(|padded| *entry = padded);
+        }
+    }
+}
+
+fn id_of(payload: &Bytes, has_id: bool) -> Bytes {
+    if has_id { payload.slice(6..) } else { Bytes::new() }
+}
+
 /// Requests of one kind for one machine, made as one call or on one stream.
 #[derive(Clone, Debug)]
 pub(crate) struct Errand {
@@ -125,7 +142,7 @@ pub(crate) fn errands(plan: &Plan, series: usize, dice: &mut Dice) -> Vec<(Time,
 pub(crate) fn submissions([series, errand]: [usize; 2], count: i32, has_id: bool) -> Vec<Request> {
     let requests = (0..count).filter_map(|index| {
         let payload = Bytes::from(format!("entry {series}.{errand}.{index}"));
-        let id = if has_id { payload.slice(6..) } else { Bytes::new() };
+        let id = id_of(&payload, has_id);
         Some(Request::Submit { entry: Entry::new(id, payload).ok()?, has_id })
     });
     requests.collect()

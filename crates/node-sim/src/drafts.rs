@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
+use asymbft_proof::ClusterFile;
 use asymbft_trust::{NodeSet, Trust, Verdict};
 use rand::prelude::*;
 
@@ -35,7 +36,8 @@ pub(crate) struct Shape {
 }
 
 impl Shape {
-    pub(crate) fn text(&self, header: &str) -> String {
+    /// Members keep the addresses that they had `before`.
+    pub(crate) fn text(&self, header: &str, before: Option<&ClusterFile>) -> String {
         let (Self { quorums, protocol, coin }, names) = (self, self.names());
         let mut text = format!(
             "{header}version = 1\nid = 'sim'\nprotocol = {protocol}\ncoin = '{coin}'\n\
@@ -43,7 +45,11 @@ impl Shape {
         );
         quorums.iter().for_each(|(name, sets)| _ = writeln!(text, "{name}.quorum = '{sets}'"));
         text += "[members]\n";
-        names.iter().for_each(|name| _ = writeln!(text, "{name} = {{address='h',authority='a'}}"));
+        for name in names {
+            let address =
+                before.and_then(|file| file.member(name)).map_or("h", |place| &place.address);
+            _ = writeln!(text, "{name} = {{address='{address}',authority='a'}}");
+        }
         text
     }
 
@@ -108,7 +114,9 @@ pub(crate) fn draft(
         Edit::Invalid => shape.quorums.iter_mut().for_each(|(name, sets)| sets.clone_from(name)),
         _ => {}
     }
-    let next = library.parse(&shape.text(&file.next_header(&shape.names(), None))).ok()?;
+    let next = library
+        .parse(&shape.text(&file.next_header(&shape.names(), None).print(), Some(file)))
+        .ok()?;
     let is_valid = match edit {
         Edit::OwnTrust | Edit::Invalid => library.verdict(&next) == Verdict::Valid,
         _ => true,

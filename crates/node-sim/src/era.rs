@@ -52,3 +52,13 @@ impl Era {
         members.iter().filter_map(|member| self.node(member)).collect()
     }
 }
+
+/// The members whose trust or address differs between two files, unless more than that does.
+pub(crate) fn altered_parts<'a>(old: &'a ClusterFile, new: &ClusterFile) -> Option<Vec<&'a str>> {
+    let shared = |file: &ClusterFile| (file.names().join(" "), file.protocol, file.coin.clone());
+    let part = |file: &ClusterFile, name| {
+        (file.trust_entry(name), file.member(name).map(|place| place.address.clone()))
+    };
+    let altered = old.names().into_iter().filter(|name| part(old, name) != part(new, name));
+    (shared(old) == shared(new)).then(|| altered.collect())
+}

@@ -15,6 +15,7 @@ use crate::plan;
 /// The second byte of a control batch.
 const CHANGE: u8 = 0;
 const NOTE: u8 = 1;
+const SEAL_WITHOUT_TRAIL: u8 = 3;
 
 pub(crate) fn is_note(batch: &[u8]) -> bool {
     batch.get(1).is_some_and(|&kind| kind >= NOTE)
@@ -26,6 +27,11 @@ pub(crate) fn is_seal(batch: &[u8]) -> bool {
 
 pub(crate) fn change_batch(change: &Change) -> Bytes {
     [&[CONTROL_TAG, CHANGE], change.to_json().as_bytes()].concat().into()
+}
+
+/// The same seal, but saying that its sender lacks the trail.
+pub(crate) fn seal_without_trail(seal: &[u8]) -> Bytes {
+    [&[CONTROL_TAG, SEAL_WITHOUT_TRAIL], &seal[2..]].concat().into()
 }
 
 /// A note of the same kind that lists nothing.
@@ -78,6 +84,11 @@ pub(crate) fn false_hail(file: &ClusterFile, keys: &[FakeKeys], refused: Option<
             json!({"Hail": [hail(file.era, &closings[..run as usize % 2]), remarks]})
         }
     };
+    talk(&message)
+}
+
+/// A request or reply with no binary parts.
+pub(crate) fn talk(message: &Value) -> Bytes {
     let mut bytes = Vec::new();
     bytes.put_blob(message.to_string().as_bytes());
     bytes.into()

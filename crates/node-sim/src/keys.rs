@@ -14,7 +14,7 @@ pub(crate) struct Register(Arc<Mutex<Vec<(String, Statement)>>>);
 
 impl Register {
     pub(crate) fn keys(&self, name: &str) -> FakeKeys {
-        FakeKeys { name: name.to_owned(), register: self.clone() }
+        FakeKeys { name: name.to_owned(), register: self.clone(), pads: false }
     }
 
     /// The members of `file` that have signed `statement`.
@@ -33,6 +33,8 @@ impl Register {
 pub(crate) struct FakeKeys {
     name: String,
     register: Register,
+    /// Whether its signatures carry more than their check needs.
+    pub(crate) pads: bool,
 }
 
 impl Keys for FakeKeys {
@@ -41,20 +43,26 @@ impl Keys for FakeKeys {
         let (mut entries, node) = (self.register.entries(), self.name.clone());
         let time = entries.len() as u64;
         entries.push((node.clone(), statement.clone()));
-        Ok(Signature { node, time, certificates: String::new(), signature: stamp(time) })
+        let certificates = if self.pads { "padding" } else { "" }.to_owned();
+        Ok(Signature { node, time, certificates, signature: stamp(time) })
     }
 
     fn check(
         &self,
         file: &ClusterFile,
         statement: &Statement,
-        Signature { node, time, signature, .. }: &Signature,
-    ) -> Result<NodeId, String> {
+        sent: &Signature,
+    ) -> Result<(NodeId, Signature), String> {
+        let Signature { node, time, signature, .. } = sent;
+        let kept = Signature { certificates: String::new(), ..sent.clone() };
         let entries = self.register.entries();
         let entry = usize::try_from(*time).ok().and_then(|place| entries.get(place));
         let is_true = entry.is_some_and(|(name, signed)| name == node && signed == statement);
         match is_true && *signature == stamp(*time) {
-            true => file.node(node).ok_or_else(|| format!("{node} is no member")),
+            true => file
+                .node(node)
+                .map(|node| (node, kept))
+                .ok_or_else(|| format!("{node} is no member")),
             false => Err(format!("{node} has not signed that")),
         }
     }

@@ -29,6 +29,10 @@ impl Liar<'_> {
         wire::read(frame, |record| match record {
             _ if self.tells(Lie::Withhold, 3) => {}
             Record::Consensus(id, message) => writer.consensus(id, &self.vote(message)),
+            Record::Relayed(id, message) if self.tells(Lie::Pretend, 2) => {
+                writer.consensus(id, &message)
+            }
+            Record::Relayed(id, message) => writer.relayed(id, &self.vote(message)),
             Record::Log(LogMessage::Batch(slot, _)) if self.temptation.is_some() => {
                 self.temptation.iter().for_each(|change| writer.control(slot, change))
             }
@@ -98,6 +102,9 @@ impl Liar<'_> {
         match &self.temptation {
             _ if tells(Lie::NeverSeal) && forger::is_seal(&batch) => {}
             Some(change) => writer.control(slot, change),
+            None if tells(Lie::Pretend) && forger::is_seal(&batch) => {
+                writer.control(slot, &forger::seal_without_trail(&batch))
+            }
             None if !forger::is_note(&batch) => writer.control(slot, &batch),
             None if tells(Lie::FalseNotes) => {
                 writer.control(slot, &forger::false_note(&batch, salt))
@@ -108,6 +115,14 @@ impl Liar<'_> {
     }
 
     fn resync(&mut self, step: Resync, writer: &mut Writer) {
+        let step = match step {
+            Resync::Head(length, ..) if self.tells(Lie::Pretend, 2) => {
+                Resync::Head(self.number(length), [1; 32], [1; 32])
+            }
+            Resync::Places(_) if self.tells(Lie::Pretend, 2) => Resync::Places([1; 32]),
+            Resync::Commit(_) if self.tells(Lie::Pretend, 20) => Resync::Forked,
+            step => step,
+        };
         if !self.tells(Lie::Resync, 2) {
             return writer.resync(&step);
         }

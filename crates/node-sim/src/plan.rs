@@ -15,6 +15,9 @@ use rand::prelude::*;
 use crate::drafts::Edit;
 use crate::{Dice, Member, Time};
 
+/// The bytes per millisecond of 1 Mbit/s.
+pub(crate) const THINNEST: u64 = 125;
+
 /// What a user fixes about a series of runs. Each run draws the rest.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -81,6 +84,21 @@ pub(crate) enum Lie {
     BadChanges,
     /// They send false closing proofs, state and entries.
     Talk,
+    /// They ask for approvals of changes in hostile spellings, or that alter what is not their own.
+    Drafts,
+    /// They renew the era, or move, just when operators apply a change.
+    Renew,
+    /// They lie about their release, their trail, their log and their file, and pad their signatures.
+    Pretend,
+}
+
+/// What operators do beside their changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Upkeep {
+    /// Whenever no `status` lists a problem, they replace a disk or members, so many times.
+    Replace(usize),
+    /// They put all nodes back to backups, one of which is later than the rest.
+    RollBack,
 }
 
 /// What only a run with changes has.
@@ -122,6 +140,11 @@ pub(crate) struct Plan {
     pub(crate) latency: Time,
     /// How many frames a link may hold until then.
     pub(crate) queue_frames: usize,
+    /// What a line carries in each direction.
+    pub(crate) bytes_per_ms: u64,
+    /// The least size of an entry.
+    pub(crate) entry_bytes: usize,
+    pub(crate) upkeep: Option<Upkeep>,
 }
 
 impl Plan {
@@ -162,6 +185,9 @@ impl Plan {
             faulty_stop: dice.random(),
             latency: *[10, 40, 150].choose(dice).unwrap_or(&10),
             queue_frames: if dice.random() { dice.random_range(4..40) } else { usize::MAX },
+            bytes_per_ms: *[THINNEST, 10 * THINNEST, u64::MAX].choose(dice).unwrap_or(&THINNEST),
+            entry_bytes: 0,
+            upkeep: None,
         }
     }
 
@@ -183,6 +209,11 @@ impl Plan {
         self.faulty - self.forgetful
     }
 
+    /// Whether `member` is a liar that tells this lie.
+    pub(crate) fn tells(&self, member: Member, lie: Lie) -> bool {
+        self.liars().contains(member) && self.lies.contains(&lie)
+    }
+
     pub(crate) fn name(&self, member: Member) -> &str {
         &self.names[member.index()]
     }
@@ -199,6 +230,7 @@ fn shrink_limits(config: &mut Config, dice: &mut Dice) {
     limits.replica.peer_budget = resident + config.trust.nodes().len() * dice.random_range(1..6);
     limits.streamed_proposals = resident + dice.random_range(1..6);
     limits.streamed_bytes = dice.random_range(100..600);
+    limits.fair_instances_per_second = dice.random_range(20..200);
     limits.history_page = dice.random_range(1..5);
     limits.undecided_page = dice.random_range(1..3);
     limits.cached_pages = dice.random_range(1..6);
@@ -230,6 +262,10 @@ impl fmt::Display for Plan {
         writeln!(f, "protocol {}, coin {:?}", config.version.number(), config.schedule)?;
         writeln!(f, "faulty {faulty}, naive {naive}, guild {guild}")?;
         writeln!(f, "for {} ms: {:?}; lies: {:?}", self.healing, self.troubles, self.lies)?;
+        if self.bytes_per_ms < u64::MAX {
+            writeln!(f, "lines of {} Mbit/s", self.bytes_per_ms / THINNEST)?;
+        }
+        self.upkeep.iter().try_for_each(|upkeep| writeln!(f, "operators: {upkeep:?}"))?;
         writeln!(f, "retention {}, {:?}", config.log_retention_entries, config.limits)?;
         if let Some(Changes { edits, hold, bedtime, .. }) = &self.changes {
             let names =

@@ -9,7 +9,7 @@ use asymbft_trust::{MAX_NODES, NodeSet, Trust, Verdict};
 use rand::prelude::*;
 
 use crate::drafts::{Edit, Shape, cast};
-use crate::plan::{Changes, Hold, Lie, Plan, Setup, Trouble};
+use crate::plan::{Changes, Hold, Lie, Plan, Setup, THINNEST, Trouble, Upkeep};
 use crate::{Dice, Time};
 
 /// How many nodes may join in a run.
@@ -51,7 +51,7 @@ impl Plan {
         let quorums = cast(trust, &trust.names(trust.nodes()));
         self.config
             .library
-            .parse(&Shape { quorums, protocol: version.number(), coin }.text(""))
+            .parse(&Shape { quorums, protocol: version.number(), coin }.text("", None))
             .ok()
     }
 
@@ -71,7 +71,7 @@ impl Plan {
         self.troubles.extend(is_forgetful.then_some(Trouble::Restore));
         self.troubles.extend([Trouble::Sleep, Trouble::NewFile].iter().filter(|_| dice.random()));
         self.lies.retain(|_| dice.random());
-        let lies = [NeverSeal, EmptyNotes, FalseNotes, BadChanges, Talk];
+        let lies = [NeverSeal, EmptyNotes, FalseNotes, BadChanges, Talk, Drafts, Renew, Pretend];
         self.lies.extend(lies.into_iter().filter(|_| dice.random_ratio(1, 3)));
 
         let (mut edits, mut time) = (Vec::new(), dice.random_range(0..900));
@@ -108,6 +108,20 @@ impl Plan {
         self.troubles.retain(|&trouble| trouble != Trouble::Sleep && dice.random());
         if is_stranded {
             self.config.log_retention_entries = 1;
+        }
+    }
+
+    /// Nothing goes wrong, but lines are thin, entries are large, and operators are in a hurry.
+    pub(crate) fn add_upkeep(&mut self, upkeep: Upkeep, dice: &mut Dice) {
+        (self.troubles, self.lies, self.upkeep) = (Vec::new(), Vec::new(), Some(upkeep));
+        (self.healing, self.latency, self.queue_frames) = (12_000, 10, usize::MAX);
+        (self.forgetful, self.early_builds) = (self.faulty, NodeSet::EMPTY);
+        self.config.log_retention_entries = 0;
+        if let Some(changes) = &mut self.changes {
+            (changes.edits, changes.hold, changes.has_old_stores) = (Vec::new(), None, false);
+            self.faulty = NodeSet::EMPTY;
+            (self.forgetful, self.healing) = (NodeSet::EMPTY, 3000);
+            (self.bytes_per_ms, self.entry_bytes) = (THINNEST, dice.random_range(20_000..60_000));
         }
     }
 

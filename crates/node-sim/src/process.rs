@@ -31,6 +31,8 @@ pub(crate) struct Machine {
     /// The number of each commit that the disk has. No two commits of a run have the same.
     pub(crate) timeline: Vec<u64>,
     pub(crate) backups: Vec<Backup>,
+    /// The bytes of entries that this disk has been sent, in any way.
+    pub(crate) fetched: usize,
     pub(crate) process: Option<Process>,
 }
 
@@ -49,6 +51,7 @@ impl Machine {
             disk,
             timeline,
             backups: Vec::new(),
+            fetched: 0,
             process: None,
         }
     }
@@ -66,7 +69,7 @@ impl Machine {
 /// What an operator asks of a node, with the number of the campaign that waits for the outcome.
 pub(crate) enum Order {
     Approve(Option<usize>, String),
-    Apply(usize, Change, Vec<String>),
+    Apply(Option<usize>, Change, Vec<String>),
 }
 
 pub(crate) enum Outcome {
@@ -104,6 +107,8 @@ pub(crate) struct Process {
     pub(crate) wakes: Option<Time>,
     /// Whether its next sync is its last.
     pub(crate) is_doomed: bool,
+    /// Whether it has seen that its disk is over the quota, which it still is.
+    pub(crate) is_full: bool,
     /// By member, until when that is not read.
     pub(crate) pauses: Vec<Time>,
     /// Shares that are fetched once the dealer is there.
@@ -127,6 +132,7 @@ impl Process {
             syncing: None,
             wakes: None,
             is_doomed: false,
+            is_full: false,
             pauses: vec![0; nodes],
             needs: Vec::new(),
         }

@@ -32,6 +32,15 @@ pub enum Promise {
     /// An era has valid trust and the approvals of both trusts, and no node runs under trust that
     /// its operator has not given it.
     Consent,
+    /// What one member supplies changes only what is its own: no other's part of the cluster file,
+    /// no spelling, and nothing in a closing proof but its signature.
+    Ownership,
+    /// While `status` lists no problem, an operator's next step loses no entry that was acknowledged.
+    Keeping,
+    /// Linked nodes whose logs differ say so, and no others do.
+    History,
+    /// A node that is over its quota stores no more entries, and a thin line carries them once.
+    Bounds,
 }
 
 /// A broken promise.

@@ -6,7 +6,7 @@ use asymbft_trust::{NodeSet, Trust};
 use rand::prelude::*;
 
 use crate::Dice;
-use crate::plan::{Hold, Plan, Setup};
+use crate::plan::{Hold, Plan, Setup, Upkeep};
 use crate::report::Report;
 use crate::world::World;
 
@@ -77,15 +77,25 @@ impl Simulator {
         // Chance alone hardly ever makes a node sleep through eras, or withdraw a decision.
         let theme = is_free.then(|| dice.random_range(0..16));
         let (has_sleeper, is_gullible) = (matches!(theme, Some(0 | 1)), theme == Some(2));
+        let upkeep = match theme {
+            Some(3) if dice.random_ratio(1, 4) => Some(Upkeep::RollBack),
+            Some(3) => Some(Upkeep::Replace(dice.random_range(2..7))),
+            _ => None,
+        };
         // Small systems make for cheap runs.
         let place = if is_gullible { 2 } else { 0 };
-        let drawn = match is_gullible || has_sleeper || dice.random_ratio(3, 4) {
+        let drawn = match is_gullible || has_sleeper || upkeep.is_some() || dice.random_ratio(3, 4)
+        {
             true => self.plain.get(place).unwrap_or(&random),
             false => &random,
         };
         let system = self.given.as_ref().unwrap_or(drawn);
         let set = |names: &[&str]| system.trust.set(names).unwrap_or_default();
-        if has_sleeper {
+        if let Some(upkeep) = upkeep {
+            let is_rolled_back = upkeep == Upkeep::RollBack;
+            setup.faulty = Some(system.trust.nodes().iter().filter(|_| is_rolled_back).collect());
+            setup.version = Some(Version::Two);
+        } else if has_sleeper {
             setup.faulty = Some(NodeSet::EMPTY);
         } else if is_gullible {
             setup.faulty = Some(set(&["n3"]));
@@ -96,7 +106,9 @@ impl Simulator {
         let mut plan = plan.unwrap_or_else(|| Plan::draw(&setup, system.clone(), dice));
         let models = self.plain.iter().chain([&random]).map(|system| system.trust.clone());
         plan.add_changes(&setup, models.collect(), dice);
-        if has_sleeper {
+        if let Some(upkeep) = upkeep {
+            plan.add_upkeep(upkeep, dice);
+        } else if has_sleeper {
             plan.add_sleeper(dice);
         } else if is_gullible {
             plan.add_hold(Hold { seals_of: set(&["n0"]), votes_to: set(&["n1", "n2"]) }, dice);

@@ -25,10 +25,14 @@ fn changes_keep_every_promise() {
     let summary = run_clean(with_changes(), 0..400);
     for what in [
         "changes that must not pass",
+        "changes that outlasted other eras",
+        "disks that were replaced",
         "eras with joiners",
         "eras with other trust alone",
         "eras without any old member",
         "false proofs and state that were refused",
+        "forks",
+        "hostile drafts",
         "late approvals",
         "lost calls",
         "moves to protocol 2",
@@ -36,6 +40,7 @@ fn changes_keep_every_promise() {
         "nodes that slept through eras",
         "reads that waited for older entries",
         "removed nodes that were stopped",
+        "renewals of liars",
         "renewals of stranded nodes",
         "renewals of wiped or restored nodes",
         "rival changes",
@@ -43,6 +48,24 @@ fn changes_keep_every_promise() {
     ] {
         assert!(summary.counts.get(what).is_some_and(|&count| count >= 2), "{what}: {summary:?}");
     }
+}
+
+/// The first so many seeds whose plan has these words.
+fn seeds_with(words: &str, count: usize) -> Vec<u64> {
+    let mut simulator = Simulator::new(with_changes());
+    (0..).filter(|&seed| simulator.describe(seed).contains(words)).take(count).collect()
+}
+
+#[test]
+fn operators_in_a_hurry_lose_nothing_on_thin_lines() {
+    let summary = run_clean(with_changes(), seeds_with("operators: Replace", 80));
+    assert!(summary.counts["disks that were replaced"] >= 80, "{summary:?}");
+}
+
+#[test]
+fn every_fork_is_named() {
+    let summary = run_clean(with_changes(), seeds_with("operators: RollBack", 30));
+    assert!(summary.counts["forks"] >= 30, "{summary:?}");
 }
 
 /// In each, a node misses the end of an era in which its entries without ids are ordered, and its

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 use rustls_pki_types::pem::PemObject;
 use rustls_pki_types::{CertificateDer, ServerName, TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, Error, ExtendedKeyUsageValidator, KeyPurposeIdIter, KeyUsage, ring};
@@ -13,10 +14,19 @@ use crate::error::{Flaw, excerpt};
 /// more takes seconds, and needs no good signature.
 const MAX_CHAIN: usize = 8;
 
-fn read_pem(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
+pub(crate) fn read_pem(pem: &str) -> Option<Vec<CertificateDer<'static>>> {
     let tidy: String = pem.lines().flat_map(|line| [line.trim(), "\n"]).collect();
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(tidy.as_bytes()).collect();
     found.ok().filter(|found| !found.is_empty())
+}
+
+pub(crate) fn write_pem(certificates: &[CertificateDer<'_>]) -> String {
+    let blocks = certificates.iter().map(|der| {
+        let lines: String =
+            der.chunks(48).map(|line| BASE64_STANDARD.encode(line) + "\n").collect();
+        format!("-----BEGIN CERTIFICATE-----\n{lines}-----END CERTIFICATE-----\n")
+    });
+    blocks.collect()
 }
 
 /// A signature's certificates.
@@ -35,21 +45,25 @@ impl Authority {
         read_pem(pem)?.iter().map(anchor).collect::<Option<_>>().map(Self)
     }
 
-    /// Whether the holder of `leaf` could run as the node `name` at `time`.
+    /// If the holder of `leaf` could run as the node `name` at `time`, the certificates that show it.
     pub(crate) fn vouches(
         &self,
         name: &str,
         leaf: &EndEntityCert<'_>,
         intermediates: &[CertificateDer<'_>],
         time: u64,
-    ) -> Result<(), Flaw> {
+    ) -> Result<Vec<CertificateDer<'static>>, Flaw> {
         let name = ServerName::try_from(name).map_err(|_| Flaw::OtherName)?;
         leaf.verify_is_valid_for_subject_name(&name).map_err(|_| Flaw::OtherName)?;
         let (time, algorithms) =
             (UnixTime::since_unix_epoch(Duration::from_secs(time)), webpki::ALL_VERIFICATION_ALGS);
         let path =
             leaf.verify_for_usage(algorithms, &self.0, intermediates, time, BothUses, None, None);
-        path.map(drop).map_err(|error| match error {
+        let path = path.map(|path| {
+            let above = path.intermediate_certificates().map(|certificate| certificate.der());
+            [leaf.der()].into_iter().chain(above).map(CertificateDer::into_owned).collect()
+        });
+        path.map_err(|error| match error {
             Error::CertExpired { .. } | Error::CertNotValidYet { .. } => Flaw::OutsideLife,
             Error::UnknownIssuer
             | Error::InvalidSignatureForPublicKey

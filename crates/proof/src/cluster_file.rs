@@ -6,13 +6,14 @@ use asymbft_trust::{NodeId, Trust, toml_mistake};
 use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
+use crate::configuration::{Configuration, Header, Renewal, Unprintable, backup_in};
+use crate::place::Place;
+
 /// The keys of a cluster file beside those of the trust.
 pub const CLUSTER_KEYS: [&str; 11] = [
     "version", "id", "protocol", "coin", "dealer", "members", "era", "first", "previous", "former",
     "renews",
 ];
-/// The keys that place a file in the chain of eras.
-const CHAIN_KEYS: [&str; 5] = ["era", "first", "previous", "former", "renews"];
 /// An era's number goes into the upper bits of the log's counters.
 const LAST_ERA: i64 = 1 << 20;
 
@@ -20,37 +21,6 @@ const LAST_ERA: i64 = 1 << 20;
 pub fn cluster_digest(id: &str, protocol: u32, coin: &str, trust: &Trust) -> [u8; 32] {
     let (length, form) = (id.len(), trust.normal_form());
     Sha256::digest(format!("asymbft/{protocol}/cluster\n{length}:{id}\n{coin}\n{form}")).into()
-}
-
-/// Where a node or the dealer is, and who vouches for it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Place {
-    /// `host:port`.
-    pub address: String,
-    /// Certificates in PEM.
-    pub authority: String,
-}
-
-impl Place {
-    /// Whether both have the same certificates, however they are indented. Any other difference
-    /// counts, since a space can decide whether a PEM reader sees a certificate.
-    pub fn has_authority_of(&self, other: &Self) -> bool {
-        fn lines(place: &Place) -> impl Iterator<Item = &str> {
-            place.authority.lines().map(str::trim).filter(|line| !line.is_empty())
-        }
-        lines(self).eq(lines(other))
-    }
-}
-
-/// Names the data directory with which a member starts afresh, and the process that had it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Renewal {
-    /// The member.
-    pub node: String,
-    /// The directory's id.
-    pub data_id: Vec<u8>,
-    /// The process's id, which tells a restored directory from the one that it replaces.
-    pub run: u64,
 }
 
 /// A cluster file whose syntax is checked. Its trust may be invalid.
@@ -62,6 +32,8 @@ pub struct ClusterFile {
     pub id: String,
     /// The era's number, from 1.
     pub era: u64,
+    /// The digest of the first era, by which instances keep their trace ids for life.
+    pub first: [u8; 32],
     /// The digest of the era before, which the first lacks.
     pub previous: Option<[u8; 32]>,
     /// Covers the id, the protocol, the coin, the trust's normal form and the era before.
@@ -114,11 +86,12 @@ impl ClusterFile {
             digest = Sha256::digest(format!("asymbft/era\n{era}\n{previous}\n{own}")).into();
         }
         let (former, renews, trust) = (former(&file)?, renewal(&file)?, trust.into());
-        let text = whole;
+        let (text, first) = (whole, digest_at(&file, "first")?.filter(|_| era > 1));
         Ok(Self {
             text,
             id,
             era,
+            first: first.unwrap_or(digest),
             previous,
             digest,
             protocol,
@@ -136,11 +109,27 @@ impl ClusterFile {
         Sha256::digest(&self.text).into()
     }
 
-    /// The digest of the first era, by which instances keep their trace ids for life.
-    pub fn first_digest(&self) -> [u8; 32] {
-        let file =
-            self.text.trim_start_matches('\u{feff}').parse::<Table>().ok().filter(|_| self.era > 1);
-        file.and_then(|file| digest_at(&file, "first").ok()?).unwrap_or(self.digest)
+    /// The hash of the backup from which the cluster was restored, if it was.
+    pub fn backup(&self) -> Option<[u8; 32]> {
+        backup_in(&self.id)
+    }
+
+    /// Whether the era begins with no decisions and no entries.
+    pub fn starts_empty(&self) -> bool {
+        self.era == 1 && self.backup().is_none()
+    }
+
+    /// What the file says, whatever its spelling and its place in the chain.
+    pub fn configuration(&self) -> Configuration {
+        let names = self.names().into_iter().map(String::from);
+        Configuration {
+            id: self.id.clone(),
+            protocol: self.protocol,
+            coin: self.coin.clone(),
+            trust: self.trust.clone(),
+            dealer: self.dealer.normalised(),
+            members: names.zip(self.members.iter().map(Place::normalised)).collect(),
+        }
     }
 
     /// The members' names, in order.
@@ -163,30 +152,24 @@ impl ClusterFile {
         self.trust.normal_form().lines().nth(self.node(name)?.index()).map(String::from)
     }
 
-    /// The lines that start the file of the era after this one, if that has these members.
-    pub fn next_header(&self, names: &[&str], renews: Option<&Renewal>) -> String {
-        let [first, previous] = [self.first_digest(), self.digest].map(hex::encode);
-        let mut header =
-            format!("era = {}\nfirst = \"{first}\"\nprevious = \"{previous}\"\n", self.era + 1);
-        let former = self.former_after(names);
-        if !former.is_empty() {
-            header += &format!("former = {}\n", Value::from(former));
-        }
-        if let Some(Renewal { node, data_id, run }) = renews {
-            header += &format!("renews = \"{node} {} {run:x}\"\n", hex::encode(data_id));
-        }
-        header
+    /// The header of the era after this one, if that has these members.
+    pub fn next_header(&self, names: &[&str], renews: Option<&Renewal>) -> Header {
+        let (follows, former) = (Some((self.first, self.digest)), self.former_after(names));
+        Header { era: self.era + 1, follows, former, renews: renews.cloned() }
     }
 
-    /// The file of the next era, with nothing altered.
+    /// The file of the next era, if that has this configuration.
+    pub fn followed_by(
+        &self,
+        next: &Configuration,
+        renews: Option<&Renewal>,
+    ) -> Result<String, Unprintable> {
+        next.print(&self.next_header(&next.trust.names(next.trust.nodes()), renews))
+    }
+
+    /// The file of the next era, with nothing altered. It is empty if that is [`Unprintable`].
     pub fn renewed(&self, renews: Option<&Renewal>) -> String {
-        let mut is_at_top = true;
-        let rest = self.text.trim_start_matches('\u{feff}').split_inclusive('\n').filter(|line| {
-            is_at_top &= !line.trim_start().starts_with('[');
-            let key = line.split('=').next().unwrap_or_default().trim().to_ascii_lowercase();
-            !(is_at_top && CHAIN_KEYS.contains(&key.as_str()))
-        });
-        self.next_header(&self.names(), renews) + &rest.collect::<String>()
+        self.followed_by(&self.configuration(), renews).unwrap_or_default()
     }
 
     /// Checks that this file is laid out as the one after `current`.
@@ -200,7 +183,7 @@ impl ClusterFile {
                 current.era,
                 hex::encode(current.digest)
             ))
-        } else if self.first_digest() != current.first_digest() {
+        } else if self.first != current.first {
             Err("it names another first era".to_owned())
         } else if let Some(name) = used {
             Err(format!("{name} is the name of a former member, which stays in the log"))
@@ -233,7 +216,6 @@ fn digest_at(file: &Table, key: &str) -> Result<Option<[u8; 32]>, String> {
 }
 
 fn place_in_chain(file: &Table) -> Result<(u64, Option<[u8; 32]>), String> {
-    digest_at(file, "first")?;
     match (number(file, "era")?, digest_at(file, "previous")?) {
         (era @ 1, previous @ None) | (era @ 2..=LAST_ERA, previous @ Some(_)) => {
             Ok((era as u64, previous))

@@ -22,18 +22,25 @@ mod belief;
 mod certificates;
 mod change;
 mod cluster_file;
+mod configuration;
 mod error;
 mod json;
 mod mail;
+mod place;
 mod proof;
+mod spelling;
 mod statement;
 mod verifier;
 
 pub use belief::{Belief, Criterion};
 pub use change::Change;
 #[doc(hidden)]
-pub use cluster_file::{CLUSTER_KEYS, ClusterFile, Place, Renewal, cluster_digest};
+pub use cluster_file::{CLUSTER_KEYS, ClusterFile, cluster_digest};
+#[doc(hidden)]
+pub use configuration::{Configuration, Header, Renewal, Unprintable, restored_id};
 pub use error::{Flaw, Refusal, SetupError};
+#[doc(hidden)]
+pub use place::Place;
 pub use proof::{Closing, Proof, Signature};
 pub use statement::{Checkpoint, Fact, Statement};
 pub use verifier::Verifier;

@@ -131,12 +131,23 @@ impl Verifier {
         statement: &Statement,
         signature: &Signature,
     ) -> Result<NodeId, Refusal> {
+        self.verified(statement, signature).map(|(node, _)| node)
+    }
+
+    /// The same, with the signature as it is to be kept: with the certificates of its path, encoded
+    /// afresh, and nothing else that its sender has put there.
+    #[doc(hidden)]
+    pub fn verified(
+        &self,
+        statement: &Statement,
+        signature: &Signature,
+    ) -> Result<(NodeId, Signature), Refusal> {
         let name = &signature.node;
         let node = self.trust().node(name).ok().filter(|&node| self.trust().name(node) == name);
         let node = node.ok_or_else(|| Refusal::Stranger(excerpt(name)))?;
-        self.check_signer(node, statement, signature)
-            .map_err(|flaw| Refusal::Signature(name.clone(), flaw))?;
-        Ok(node)
+        let path = self.check_signer(node, statement, signature);
+        let certificates = path.map_err(|flaw| Refusal::Signature(name.clone(), flaw))?;
+        Ok((node, Signature { certificates, ..signature.clone() }))
     }
 
     fn check_signer(
@@ -144,7 +155,7 @@ impl Verifier {
         node: NodeId,
         statement: &Statement,
         Signature { time, certificates, signature, .. }: &Signature,
-    ) -> Result<(), Flaw> {
+    ) -> Result<String, Flaw> {
         let chain = certificates::chain(certificates)?;
         let (leaf, intermediates) = chain.split_first().ok_or(Flaw::Unreadable)?;
         let leaf = EndEntityCert::try_from(leaf).map_err(|_| Flaw::Unreadable)?;
@@ -152,13 +163,13 @@ impl Verifier {
             let authority = &self.authorities[node.index()];
             authority.vouches(self.trust().name(node), &leaf, intermediates, *time)
         };
-        passes_as(node)?;
+        let path = passes_as(node)?;
         // Where nodes share an authority, one key must not speak for two of them.
         let mut others = (self.trust().nodes() - node.into()).iter();
         if let Some(other) = others.find(|&other| passes_as(other).is_ok()) {
             return Err(Flaw::TwoNames(self.trust().name(other).to_owned()));
         }
         let is_signed = certificates::has_signed(&leaf, &statement.signed_text(*time), signature);
-        if is_signed { Ok(()) } else { Err(Flaw::Mismatch) }
+        if is_signed { Ok(certificates::write_pem(&path)) } else { Err(Flaw::Mismatch) }
     }
 }

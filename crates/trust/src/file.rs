@@ -51,7 +51,7 @@ impl Trust {
 }
 
 /// As many nodes may fail as is possible, and quorums are as small as that allows.
-fn plain_threshold(nodes: NodeSet) -> Stance {
+pub(crate) fn plain_threshold(nodes: NodeSet) -> Stance {
     let (n, f) = (nodes.len(), (nodes.len() - 1) / 3);
     Stance::new(Formula::among((n + f + 1).div_ceil(2), nodes), Formula::among(n - f, nodes))
 }

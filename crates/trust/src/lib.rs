@@ -34,6 +34,7 @@ mod goal;
 mod guild;
 mod minimal;
 mod names;
+mod printer;
 mod set;
 #[cfg(test)]
 mod steps;

@@ -12,7 +12,7 @@ use crate::{NodeSet, Trust};
 
 const MAX_DEPTH: usize = 32;
 /// Shamir sharing over GF(256) has this many coordinates.
-const MAX_OPERANDS: usize = 255;
+pub(crate) const MAX_OPERANDS: usize = 255;
 
 /// Parses `text` with the names and groups of `trust`.
 pub(crate) fn parse(text: &str, trust: &Trust) -> Result<Expression, String> {

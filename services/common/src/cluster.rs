@@ -39,6 +39,12 @@ impl From<Place> for Member {
     }
 }
 
+impl From<Member> for Place {
+    fn from(Member { address, authority }: Member) -> Self {
+        Self { address: address.trim().to_owned(), authority }
+    }
+}
+
 impl Member {
     /// Checks both fields.
     pub fn check(&self) -> Result<()> {
@@ -107,7 +113,7 @@ impl Cluster {
             schedule: parse_schedule(&file.coin).context("coin")?,
             protocol: parse_protocol(&file.protocol.to_string()).context("protocol")?,
             digest: Digest(file.digest),
-            trace_digest: Digest(file.first_digest()),
+            trace_digest: Digest(file.first),
             dealer: file.dealer.clone().into(),
             members: file.members.iter().cloned().map(Member::from).collect(),
             file,
@@ -149,6 +155,11 @@ impl Cluster {
     /// The file as proofs and changes read it.
     pub fn file(&self) -> &ClusterFile {
         &self.file
+    }
+
+    /// Names the cluster through all its eras. A restored cluster has another name.
+    pub fn history(&self) -> String {
+        hex::encode(&blake3::derive_key("asymbft history", self.file.id.as_bytes())[..16])
     }
 
     /// Refuses two services at one address.
@@ -270,7 +281,8 @@ pub fn parse_schedule(name: &str) -> Result<Schedule> {
         .ok_or_else(|| anyhow!("there is no coin schedule {name:?}; choose fast or always"))
 }
 
-fn schedule_name(schedule: Schedule) -> &'static str {
+/// What [`parse_schedule`] reads.
+pub fn schedule_name(schedule: Schedule) -> &'static str {
     match schedule {
         Schedule::Fast => "fast",
         Schedule::Always => "always",

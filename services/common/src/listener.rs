@@ -153,6 +153,11 @@ impl Gate {
         Self { capacity: Shares::of_process().clients(nodes), ..self }
     }
 
+    /// Holds no more than `connections`.
+    pub fn at_most(self, connections: usize) -> Self {
+        Self { capacity: self.capacity.min(connections), ..self }
+    }
+
     /// The connections that pass. Listening ends when the stream is dropped.
     pub fn incoming(self, listener: TcpListener) -> ReceiverStream<io::Result<Connection>> {
         let seats = Seats::new(self.capacity, self.refusals.clone());

@@ -29,6 +29,8 @@ pub struct Monitor {
     directions: String,
     /// Brings the gauges up to date that nothing else sets.
     refresh: Arc<dyn Fn() + Send + Sync>,
+    /// What else readiness waits for at present.
+    hindrance: Arc<dyn Fn() -> Option<&'static str> + Send + Sync>,
     /// Where to report whoever is turned away.
     pub refusals: Refusals,
 }
@@ -45,6 +47,7 @@ impl Monitor {
             registry: Registry::with_prefix("asymbft"),
             directions: "clients call a node's client port (client_listen)".to_owned(),
             refresh: Arc::new(move || _ = shown.set(certificate_expiry())),
+            hindrance: Arc::new(|| None),
             refusals: refusals.clone(),
         };
         let help = "Log lines that standard error did not take";
@@ -66,15 +69,24 @@ impl Monitor {
         self.directions = format!("clients call this node's client port, {port} (client_listen)");
     }
 
-    /// Serves `/livez`, `/readyz` and `/metrics` for as long as the process runs. Readiness is the
-    /// returned flag. It must not depend on peers, or a cold start would wait for itself.
+    /// Keeps the service from being ready while `hindrance` gives a reason.
+    pub fn hold_readiness(
+        &mut self,
+        hindrance: impl Fn() -> Option<&'static str> + Send + Sync + 'static,
+    ) {
+        self.hindrance = Arc::new(hindrance);
+    }
+
+    /// Serves `/livez`, `/readyz` and `/metrics` for as long as the process runs. Readiness needs the
+    /// returned flag. It must not wait for peers to be up, or a cold start would wait for itself.
     pub fn serve(self, listener: TcpListener) -> Arc<AtomicBool> {
         let (registry, ready) = (Arc::new(self.registry), Arc::new(AtomicBool::new(false)));
-        let (is_ready, refresh) = (ready.clone(), self.refresh);
+        let (is_ready, refresh, hindrance) = (ready.clone(), self.refresh, self.hindrance);
         let readyz = move || async move {
-            match is_ready.load(Ordering::Relaxed) {
-                true => (StatusCode::OK, "ok\n"),
-                false => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
+            match (is_ready.load(Ordering::Relaxed), hindrance()) {
+                (true, None) => (StatusCode::OK, "ok\n"),
+                (true, Some(why)) => (StatusCode::SERVICE_UNAVAILABLE, why),
+                (false, _) => (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n"),
             }
         };
         let metrics = move || async move {

@@ -30,8 +30,12 @@ pub(crate) const PROTOCOL: &[u8] = b"asymbft-parley/1";
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 /// Up to this size, a stranger's request is read without a turn, so that slow ones hold up nobody.
 const SMALL_BYTES: usize = 64 << 10;
-/// The longest that a request and its reply may take.
+/// The longest that a reply may take to begin, or a piece of a message to pass. A stranger's whole
+/// exchange has no longer either, since it keeps other strangers waiting.
 const PATIENCE: Duration = Duration::from_secs(15);
+/// So a line is only slow, and not dead, down to some 35 kbit/s.
+const PIECE_BYTES: usize = 64 << 10;
+const LATE: &str = "it did not answer in time";
 /// A caller hangs up after half of this without a request.
 pub const IDLE: Duration = Duration::from_secs(20);
 
@@ -69,8 +73,9 @@ impl Reception {
                 let from = self.host.name(&pass);
                 // Only a member's request keeps its seat from a newcomer.
                 let _call = from.as_ref().and_then(|_| seat.open_call().ok());
+                let patience = if from.is_some() { Duration::MAX } else { PATIENCE };
                 let exchange = self.exchange(&mut stream, from, length as usize);
-                if !matches!(timeout(PATIENCE, exchange).await, Ok(Some(()))) {
+                if !matches!(timeout(patience, exchange).await, Ok(Some(()))) {
                     break;
                 }
             }
@@ -113,14 +118,22 @@ async fn read(stream: &mut (impl AsyncRead + Unpin), length: usize) -> io::Resul
         return Err(io::Error::other("its message is over the limit of 8 MiB"));
     }
     let mut message = vec![0; length];
-    stream.read_exact(&mut message).await?;
+    for piece in message.chunks_mut(PIECE_BYTES) {
+        in_time(stream.read_exact(piece)).await?;
+    }
     Ok(message.into())
 }
 
 async fn write(stream: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
-    stream.write_all(&(message.len() as u32).to_be_bytes()).await?;
-    stream.write_all(message).await?;
-    stream.flush().await
+    in_time(stream.write_all(&(message.len() as u32).to_be_bytes())).await?;
+    for piece in message.chunks(PIECE_BYTES) {
+        in_time(stream.write_all(piece)).await?;
+    }
+    in_time(stream.flush()).await
+}
+
+async fn in_time<T>(work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(PATIENCE, work).await.map_err(|_| io::Error::new(io::ErrorKind::TimedOut, LATE))?
 }
 
 /// The caller's end. It connects when it is first used, and again after a failure.
@@ -136,17 +149,15 @@ impl Line {
         member: &Member,
         request: &[u8],
     ) -> Result<Bytes> {
-        let attempts = async {
-            // The other end may have closed a connection that was idle.
-            if let Some(stream) = self.0.take()
-                && let Ok(reply) = self.exchange(stream, request).await
-            {
-                return Ok(reply);
+        if let Some(stream) = self.0.take() {
+            match self.exchange(stream, request).await {
+                // The other end may have closed a connection that was idle.
+                Err(error) if error.kind() != io::ErrorKind::TimedOut => {}
+                outcome => return Ok(outcome?),
             }
-            let stream = connect(own, name, member).await?;
-            Ok(self.exchange(stream, request).await?)
-        };
-        timeout(PATIENCE, attempts).await.context("it did not answer in time")?
+        }
+        let stream = timeout(PATIENCE, connect(own, name, member)).await.context(LATE)??;
+        Ok(self.exchange(stream, request).await?)
     }
 
     async fn exchange(
@@ -155,7 +166,10 @@ impl Line {
         request: &[u8],
     ) -> io::Result<Bytes> {
         write(&mut stream, request).await?;
-        let length = stream.read_u32().await?;
+        // The request may still be in the socket's buffer.
+        let patience = PATIENCE * (1 + request.len() / (16 * PIECE_BYTES)) as u32;
+        let late = |_| io::Error::new(io::ErrorKind::TimedOut, LATE);
+        let length = timeout(patience, stream.read_u32()).await.map_err(late)??;
         let reply = read(&mut stream, length as usize).await?;
         self.0 = Some(stream);
         Ok(reply)

@@ -9,12 +9,12 @@ use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use crate::era::outside;
-use crate::handle::{Answer, Chunk, Work, serial};
+use crate::handle::{Answer, Chunk, Taken, Work, serial};
 
 enum Reply<T> {
     Call(oneshot::Sender<Answer<T>>),
     /// With what holds the stream back until its last chunk is taken.
-    Stream(mpsc::UnboundedSender<Answer<T>>, Option<oneshot::Sender<()>>),
+    Stream(mpsc::UnboundedSender<Answer<T>>, Option<Taken>),
 }
 
 /// The callers of one service.

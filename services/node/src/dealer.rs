@@ -83,7 +83,7 @@ pub(crate) fn spawn(seat: &Seat, inbox: Inbox) -> Result<()> {
 }
 
 fn connect(seat: &Seat, identity: &Identity) -> Result<Channel> {
-    Ok(identity.endpoint(DEALER, &seat.era.cluster.dealer)?.timeout(CALL_TIMEOUT).connect_lazy())
+    Ok(identity.endpoint(DEALER, &seat.dealer())?.timeout(CALL_TIMEOUT).connect_lazy())
 }
 
 fn rounds(id: &InstanceId, first: Round, count: u32) -> Rounds {

@@ -103,7 +103,7 @@ impl Driver {
             submitters: Callers::new(metrics.submit_seconds.clone()),
             orders: dealer::channel().0,
             durable: watch::Sender::default(),
-            health: watch::Sender::new(Health { proposals: true, entries: true }),
+            health: watch::Sender::new(Health::default()),
             permits: Vec::new(),
             after_sync: Vec::new(),
             node: node.clone(),
@@ -272,6 +272,7 @@ impl Driver {
         let health = Health {
             proposals: !status.problems.iter().any(Problem::refuses_proposals),
             entries: !status.problems.iter().any(Problem::refuses_entries),
+            is_whole: !status.problems.iter().any(Problem::lacks_entries),
         };
         self.health.send_if_modified(|old| std::mem::replace(old, health) != health);
         self.observer.tick(status);
@@ -284,6 +285,7 @@ fn config(node: &Node, given: &Cluster, origin: Origin) -> Result<Config> {
     let mut config = config.map_err(anyhow::Error::msg)?;
     config.self_approvals_per_hour = settings.self_approvals_per_hour;
     config.origin = origin;
+    config.addresses = settings.local_addresses()?;
     config.topics = settings.predistributed_topics()?;
     config.log_retention_entries = settings.log_retention_entries;
     config.disk_quota_bytes = settings.disk_quota_bytes();

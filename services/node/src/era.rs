@@ -1,9 +1,10 @@
 //! One stretch of a running node's life, in which its era and its role there stay the same.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use asymbft_common::cluster::Cluster;
+use asymbft_common::cluster::{Cluster, Member};
 use asymbft_common::members::Members;
 use asymbft_engine::{Config, Engine, Refused, Role};
 use asymbft_trust::NodeId;
@@ -19,6 +20,8 @@ pub(crate) struct Era {
     pub(crate) cluster: Cluster,
     pub(crate) members: Arc<Members>,
     pub(crate) role: Role,
+    /// Where this node dials some members or the dealer, whatever the era's file says.
+    addresses: BTreeMap<String, String>,
     /// The node's place there, while it takes part.
     pub(crate) seat: Option<Arc<Config>>,
     /// By node, until when it is not to be read.
@@ -33,6 +36,7 @@ impl Era {
         Ok(Self {
             members: Members::new(&cluster)?.into(),
             role: engine.status().era.role,
+            addresses: engine.addresses().clone(),
             seat: engine.sitting().cloned(),
             pauses: cluster
                 .trust
@@ -51,6 +55,12 @@ impl Era {
 
     pub(crate) fn name(&self, node: NodeId) -> &str {
         self.cluster.trust.name(node)
+    }
+
+    /// The entry of the node or dealer `name`, with the address at which this node dials it.
+    pub(crate) fn local(&self, name: &str, member: &Member) -> Member {
+        let address = self.addresses.get(name).unwrap_or(&member.address).clone();
+        Member { address, authority: member.authority.clone() }
     }
 
     /// Fails if the node has no answer to give, and will have none.

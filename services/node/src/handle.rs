@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc as sync_mpsc};
 
+use asymbft_common::grpc::Held;
 use asymbft_engine::{Archive, Caller, Decided, Durable, Engine, Event, Hello, LinkId, Proposal};
 use asymbft_log::Entry;
 use asymbft_proof::Closing;
@@ -32,8 +33,11 @@ pub(crate) struct Chunk<R, T> {
     pub(crate) requests: Vec<R>,
     pub(crate) answers: mpsc::UnboundedSender<Answer<T>>,
     /// Dropped when the chunk is taken, which lets its stream read on.
-    pub(crate) taken: oneshot::Sender<()>,
+    pub(crate) taken: Taken,
 }
+
+/// With what a chunk costs until then.
+pub(crate) type Taken = (oneshot::Sender<()>, Held);
 
 /// Reads the engine's state, and returns what to do with the result once that state is durable.
 pub(crate) type Query = Box<dyn FnOnce(&mut Engine) -> Box<dyn FnOnce() + Send> + Send>;
@@ -56,10 +60,12 @@ pub(crate) enum Input {
 }
 
 /// Which services take work.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Health {
     pub(crate) proposals: bool,
     pub(crate) entries: bool,
+    /// Whether the node has all the entries that it knows the cluster to have.
+    pub(crate) is_whole: bool,
 }
 
 /// The way to the engine. Cloning is cheap.

@@ -46,20 +46,12 @@ impl Keys for TlsKeys {
         file: &ClusterFile,
         statement: &Statement,
         signature: &Signature,
-    ) -> Result<NodeId, String> {
-        // PEM readers skip what stands between certificates, and proofs pass it on.
-        if !signature.certificates.bytes().all(|byte| matches!(byte, b'\n' | b' '..=b'~')) {
-            return Err("its certificates are not plain text".to_owned());
-        }
+    ) -> Result<(NodeId, Signature), String> {
         let verifier = Verifier::new(file.clone()).map_err(|why| why.to_string())?;
-        verifier.check_signature(statement, signature).map_err(|why| why.to_string())
+        verifier.verified(statement, signature).map_err(|why| why.to_string())
     }
 
     fn vet(&self, file: &ClusterFile) -> Result<(), String> {
-        // A renewal replaces the file's first lines, and a node that needs one cannot mend them.
-        if ClusterFile::parse(&file.renewed(None)).is_err() {
-            return Err("its first lines are not as `asymbft change new` writes them".to_owned());
-        }
         let cluster = Cluster::read(&file.text)
             .and_then(|cluster| cluster.check_addresses().map(|()| cluster));
         cluster.and_then(|cluster| cluster.verifier()).map(drop).map_err(|why| format!("{why:#}"))

@@ -11,6 +11,8 @@
 //! ```
 
 mod api;
+#[doc(hidden)]
+pub mod backup;
 mod callers;
 mod certificates;
 mod courier;
@@ -74,6 +76,26 @@ pub enum Start {
 /// Runs a node with the settings in `config` until `stop` ends or its disk fails. It sets up the
 /// process's logging, so a process can call it once.
 pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) -> Result<()> {
+    run_from(config, start, None, stop).await
+}
+
+/// The same for a node of a restored cluster. If it has no data directory yet, that is made from
+/// `backup`.
+pub async fn run_restored(
+    config: &Path,
+    start: Start,
+    backup: &Path,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    run_from(config, start, Some(backup), stop).await
+}
+
+async fn run_from(
+    config: &Path,
+    start: Start,
+    backup: Option<&Path>,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
     let (in_file, settings) = (|| config.display().to_string(), Settings::load(config)?);
     settings.check().with_context(in_file)?;
     let cluster = Cluster::load(&settings.cluster)?;
@@ -84,6 +106,7 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     {
         Certificates::check(&settings, &name, &member.clone().into())?;
     }
+    prepare(&settings, &name, &cluster, backup).await?;
     let (path, own_name, given) = (settings.data_dir.clone(), name.clone(), cluster.file().clone());
     let opened = off_thread(move || {
         let store = Store::open(&path, &own_name, &given)?;
@@ -136,6 +159,18 @@ pub async fn run(config: &Path, start: Start, stop: impl Future<Output = ()>) ->
     ports.drain().await;
     node.telemetry.clone().stop().await;
     outcome?
+}
+
+/// Restores the data directory, if that is asked for and still to be done.
+async fn prepare(
+    settings: &Settings,
+    name: &str,
+    cluster: &Cluster,
+    backup: Option<&Path>,
+) -> Result<()> {
+    let Some(backup) = backup.map(Path::to_owned) else { return Ok(()) };
+    let (path, name, file) = (settings.data_dir.clone(), name.to_owned(), cluster.file().clone());
+    off_thread(move || backup::restore(&backup, &path, &name, &file)).await
 }
 
 /// A node that the cluster file does not list may be about to join, or have joined since. Only its

@@ -15,10 +15,11 @@ use asymbft_proto::v1::peer_service_client::PeerServiceClient;
 use asymbft_proto::v1::peer_service_server::{PeerService, PeerServiceServer};
 use asymbft_proto::v1::{Frame, Hello, Lineage, LinkRequest, LinkResponse};
 use asymbft_trust::NodeId;
+use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream::{BoxStream, Stream, StreamExt, TryStreamExt};
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Response, Status, Streaming};
@@ -32,6 +33,9 @@ use crate::seat::{Current, Seat};
 pub(crate) const WINDOW_BYTES: u32 = 4 << 20;
 /// What one peer may have waiting for the engine.
 const INBOX_BYTES: usize = 4 << 20;
+/// How often a link shows that it is alive. The answer to a ping cannot do that on a thin line,
+/// where the ping waits behind all that its sender has queued.
+const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Time for a refusal to arrive.
 const FAREWELL: Duration = Duration::from_millis(500);
 
@@ -113,6 +117,7 @@ impl Links {
             data_id: own.data_id.clone(),
             rejoined: own.rejoined,
             progress: self.seat.handle.durable.borrow().progress(),
+            revision: own.revision,
             lineage: own.lineage.as_ref().map(|lineage| Lineage {
                 rejoin_time: lineage.rejoin_time,
                 rejoining: lineage.is_rejoining,
@@ -153,8 +158,16 @@ impl Links {
 
         // The engine's first word is a refusal or records, and nothing is read before it.
         let accepted = CancellationToken::new();
+        let mut beats = interval_at(Instant::now() + HEARTBEAT, HEARTBEAT);
+        beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let send = async {
-            while let Some(body) = drain.next().await {
+            loop {
+                let body = tokio::select! {
+                    biased;
+                    body = drain.next() => body,
+                    _ = beats.tick(), if accepted.is_cancelled() => Some(Body::Records(Bytes::new())),
+                };
+                let Some(body) = body else { break };
                 if matches!(body, Body::Records(_)) && !accepted.is_cancelled() {
                     accepted.cancel();
                 }
@@ -187,6 +200,7 @@ impl Links {
                 sleep_until(until).await;
             }
             let records = match inbound.next().await {
+                Some(Ok(Some(Body::Records(records)))) if records.is_empty() => continue,
                 Some(Ok(Some(Body::Records(records)))) => records,
                 other => return self.ending(peer, other),
             };
@@ -221,13 +235,15 @@ impl Links {
     }
 }
 
-fn for_engine(Hello { data_id, rejoined, progress, lineage, .. }: Hello) -> asymbft_engine::Hello {
+fn for_engine(
+    Hello { data_id, rejoined, progress, lineage, revision, .. }: Hello,
+) -> asymbft_engine::Hello {
     let lineage = lineage.map(|Lineage { rejoin_time, rejoining, runs }| {
         let runs =
             runs.as_chunks().0.iter().map(|&[id, commits_before]| Run { id, commits_before });
         asymbft_engine::Lineage { rejoin_time, is_rejoining: rejoining, runs: runs.collect() }
     });
-    asymbft_engine::Hello { data_id, rejoined, progress, lineage }
+    asymbft_engine::Hello { data_id, rejoined, progress, lineage, revision }
 }
 
 #[tonic::async_trait]

@@ -12,6 +12,9 @@ pub(crate) struct Metrics {
     pub(crate) era_member: Gauge,
     pub(crate) era_changing: Gauge,
     pub(crate) log_missing: Gauge,
+    pub(crate) log_lost: Gauge,
+    pub(crate) log_whole: Gauge,
+    pub(crate) log_forked: Gauge,
     pub(crate) withdrawn: Counter,
     pub(crate) decisions: Counter,
     pub(crate) decision_seconds: Histogram,
@@ -58,6 +61,15 @@ impl Metrics {
                 "log_missing_entries",
                 "Older entries that this node has yet to fetch",
             ),
+            log_lost: gauge(
+                "log_lost_entries",
+                "Older entries that this node has given up, until that is accepted",
+            ),
+            log_whole: gauge(
+                "log_whole",
+                "Whether this node has all the entries that it knows the cluster to have",
+            ),
+            log_forked: gauge("log_forked", "Whether this node and a peer have different entries"),
             resident: gauge("resident_instances", "Instances in memory"),
             quorum_reachable: gauge(
                 "quorum_reachable",

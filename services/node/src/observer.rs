@@ -14,7 +14,7 @@ pub(crate) struct Observer {
     node: Arc<Node>,
     era: Arc<Era>,
     tracer: Tracer,
-    /// The problems at the last tick that keep the node from taking work.
+    /// The problems at the last tick that are worth a line in the log.
     problems: Vec<Problem>,
 }
 
@@ -87,7 +87,11 @@ impl Observer {
     pub(crate) fn tick(&mut self, mut status: Status) {
         self.tracer.tick();
         self.publish_gauges(&status);
-        status.problems.retain(|problem| problem.refuses_proposals() || problem.refuses_entries());
+        status.problems.retain(|problem| {
+            use Problem::{Diverged, Edited, Forked, LostEntries};
+            let stays = matches!(problem, Diverged | Edited(_) | Forked(_) | LostEntries(_));
+            stays || problem.refuses_proposals() || problem.refuses_entries()
+        });
         for problem in status.problems.iter().filter(|problem| !self.problems.contains(problem)) {
             tracing::error!("{problem}");
         }
@@ -99,10 +103,14 @@ impl Observer {
 
     fn publish_gauges(&self, status: &Status) {
         let metrics = &self.node.metrics;
+        let is_fork = |problem: &Problem| matches!(problem, Problem::Forked(_) | Problem::Diverged);
         for (gauge, value) in [
             (&metrics.era_member, (status.era.role == Role::Member).into()),
             (&metrics.era_changing, status.era.is_changing.into()),
             (&metrics.log_missing, status.era.missing_entries),
+            (&metrics.log_lost, status.era.lost_entries),
+            (&metrics.log_whole, (!status.problems.iter().any(Problem::lacks_entries)).into()),
+            (&metrics.log_forked, status.problems.iter().any(is_fork).into()),
             (&metrics.undecided, status.undecided),
             (&metrics.awaiting_vote, status.awaiting_vote),
             (&metrics.resident, status.resident as u64),

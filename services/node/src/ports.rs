@@ -49,6 +49,11 @@ impl Ports {
         let peer_socket = listener::bind("peer_listen", settings.peer_listen).await?;
         let client_socket = listener::bind("client_listen", settings.client_listen).await?;
         monitor.direct_clients_to(settings.client_listen.0.port());
+        let health = handle.health.clone();
+        monitor.hold_readiness(move || {
+            (!health.borrow().is_whole)
+                .then_some("this node lacks entries; `asymbft status` says why\n")
+        });
         let is_ready = monitor.serve(listener::bind("http_listen", settings.http_listen).await?);
         serve_peers(handle, sittings, peer_socket);
         let routes = api::routes(handle, sittings.prover.clone()).await?;
@@ -93,7 +98,8 @@ fn serve_clients(
     socket: TcpListener,
     gate: Gate,
 ) -> JoinHandle<()> {
-    let node = &handle.node;
+    let (node, gate) = (&handle.node, gate.beside_nodes(handle.era().cluster.trust.nodes().len()));
+    let incoming = gate.at_most(clients.memory.connections()).incoming(socket);
     let server = Server {
         routes,
         limits: CLIENT_LIMITS,
@@ -101,6 +107,5 @@ fn serve_clients(
         traced: &["Propose", "ProposeStream", "Submit", "SubmitStream"],
         clients: Some(clients),
     };
-    let incoming = gate.beside_nodes(handle.era().cluster.trust.nodes().len()).incoming(socket);
     tokio::spawn(server.serve(incoming, node.stop.clone()))
 }

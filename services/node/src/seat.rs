@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use asymbft_common::cluster::{DEALER, Member};
 use asymbft_engine::{Config, Event};
 use asymbft_trust::NodeId;
 use tokio::sync::watch;
@@ -39,7 +40,13 @@ impl Seat {
     /// The way to a peer, with the certificate that this node has now.
     pub(crate) fn endpoint(&self, peer: NodeId) -> Result<Endpoint> {
         let own = self.handle.node.certificates.own.current();
-        own.endpoint(self.era.name(peer), self.era.cluster.member(peer))
+        let name = self.era.name(peer);
+        own.endpoint(name, &self.era.local(name, self.era.cluster.member(peer)))
+    }
+
+    /// The dealer, at the address at which this node dials it.
+    pub(crate) fn dealer(&self) -> Member {
+        self.era.local(DEALER, &self.era.cluster.dealer)
     }
 }
 

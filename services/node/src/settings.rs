@@ -1,9 +1,11 @@
 //! `node.toml`.
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroU64};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
+use asymbft_common::cluster::{DEALER, split_address};
 use asymbft_common::settings::{Listen, LogFormat};
 use asymbft_consensus::Topic;
 use serde::{Deserialize, Serialize};
@@ -11,6 +13,7 @@ use serde::{Deserialize, Serialize};
 pub use crate::permissions::Permissions;
 
 const MAX_LISTED_TOPICS: usize = 64;
+const MIN_CLIENT_MEMORY_MIB: u32 = 32;
 
 /// A node's settings; `docs/settings.md` explains each.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -25,6 +28,7 @@ pub struct Settings {
     pub client_listen: Listen,
     pub peer_listen: Listen,
     pub http_listen: Listen,
+    pub addresses: BTreeMap<String, String>,
     pub client_authority: PathBuf,
     pub client_port_certificate: PathBuf,
     pub client_port_key: PathBuf,
@@ -36,6 +40,7 @@ pub struct Settings {
     pub max_pending_proposals: NonZeroU32,
     pub max_pending_calls: NonZeroU32,
     pub max_streams: NonZeroU32,
+    pub client_memory_mib: u32,
     pub peer_instances_per_second: NonZeroU32,
     pub peer_log_mib_per_second: NonZeroU32,
     pub self_approvals_per_hour: u32,
@@ -55,6 +60,7 @@ impl Default for Settings {
             client_listen: Listen(([127, 0, 0, 1], 7400).into()),
             peer_listen: Listen(([0, 0, 0, 0], 7401).into()),
             http_listen: Listen(([127, 0, 0, 1], 7402).into()),
+            addresses: BTreeMap::new(),
             client_authority: PathBuf::new(),
             client_port_certificate: PathBuf::new(),
             client_port_key: PathBuf::new(),
@@ -66,6 +72,7 @@ impl Default for Settings {
             max_pending_proposals: limit(200_000),
             max_pending_calls: limit(10_000),
             max_streams: limit(256),
+            client_memory_mib: 96,
             peer_instances_per_second: limit(500_000),
             peer_log_mib_per_second: limit(128),
             self_approvals_per_hour: 12,
@@ -118,7 +125,27 @@ impl Settings {
             self.permissions.0.is_none() || self.authenticates_clients(),
             "permissions: they go by the names in clients' certificates; set client_authority"
         );
+        ensure!(
+            self.client_memory_mib >= MIN_CLIENT_MEMORY_MIB,
+            "client_memory_mib: the largest call would not fit; give it {MIN_CLIENT_MEMORY_MIB} or more"
+        );
+        self.local_addresses()?;
         self.predistributed_topics().map(drop)
+    }
+
+    /// The table `addresses`, with names and addresses in their plain form.
+    pub(crate) fn local_addresses(&self) -> Result<BTreeMap<String, String>> {
+        let entry = |(name, address): (&String, &String)| {
+            let name = match name.trim().eq_ignore_ascii_case(DEALER) {
+                true => DEALER.to_owned(),
+                false => asymbft_trust::node_name(name)
+                    .map_err(anyhow::Error::msg)
+                    .context("addresses")?,
+            };
+            split_address(address).with_context(|| format!("addresses.{name}"))?;
+            Ok((name, address.trim().to_owned()))
+        };
+        self.addresses.iter().map(entry).collect()
     }
 
     /// The listed topics and the log's.

@@ -20,7 +20,7 @@ pub(crate) async fn show_era(seat: &Seat) -> Result<()> {
     let (mut line, mut request, mut reached) = (Line::default(), b"[]".to_vec(), 0);
     let mut chain = None;
     loop {
-        let reply = line.ask(&own, DEALER, &seat.era.cluster.dealer, &request).await?;
+        let reply = line.ask(&own, DEALER, &seat.dealer(), &request).await?;
         let served: Vec<(u64, [u8; 32])> = serde_json::from_slice(&reply)?;
         if served.contains(&(era, seat.config.digest.0)) {
             return Ok(());

@@ -110,6 +110,10 @@ fn describe(answer: &ApplyChangeResponse) -> String {
     let names = awaited.collect::<Vec<_>>().join(", ");
     match answer.stage() {
         ChangeStage::Begun => format!("Era {} has begun.", answer.era),
+        ChangeStage::Approving if answer.unreached => format!(
+            "The change waits until its members can reach each other: {names}. Start them, make a new \
+             change if an address is wrong, or waive a member with --without."
+        ),
         ChangeStage::Approving => format!(
             "The change waits for the approval of {names}. Have them run `asymbft change approve`, or \
              waive a member with --without."
@@ -137,7 +141,7 @@ fn conclude(answer: &ApplyChangeResponse, state: &str, output: Output) -> Result
         "Running this again is safe."
     };
     output.result(
-        &json!({ "stage": stage, "era": has_begun.then_some(answer.era), "waiting_for": names }),
+        &json!({ "stage": stage, "era": has_begun.then_some(answer.era), "waiting_for": names, "unreached": answer.unreached }),
         format_args!("{state} {next}"),
     )?;
     Ok(if has_begun { Answer::Yes } else { Answer::No })

@@ -88,11 +88,11 @@ async fn approve(
         current.era,
         next.era - 1
     );
-    if let Some(claimed) =
-        change.current_file.as_ref().filter(|_| next.previous == Some(current.digest))
-    {
-        let claimed =
-            ClusterFile::parse(claimed).ok().filter(|file| has_same_places(file, &current));
+    if let Some(claimed) = change.current_file.as_ref().filter(|_| next.digest != current.digest) {
+        let is_true = |file: &ClusterFile| {
+            Some(file.digest) == next.previous && has_same_places(file, &current, next)
+        };
+        let claimed = ClusterFile::parse(claimed).ok().filter(is_true);
         claimed.with_context(|| {
             format!(
                 "the change starts from other addresses or authorities than {name} has, so `change \
@@ -103,8 +103,11 @@ async fn approve(
     Ok(Some(client.approve(change).await?))
 }
 
-fn has_same_places(a: &ClusterFile, b: &ClusterFile) -> bool {
+/// Whether `claimed` has the places of `current` for all that stay in `next`. A change outlasts
+/// renewals, and own changes of the members that it removes.
+fn has_same_places(claimed: &ClusterFile, current: &ClusterFile, next: &ClusterFile) -> bool {
     let is_same = |(a, b): (&Place, &Place)| a.address == b.address && a.has_authority_of(b);
-    a.digest == b.digest
-        && a.members.iter().zip(&b.members).chain([(&a.dealer, &b.dealer)]).all(is_same)
+    let places =
+        next.names().into_iter().filter_map(|name| claimed.member(name).zip(current.member(name)));
+    places.chain([(&claimed.dealer, &current.dealer)]).all(is_same)
 }

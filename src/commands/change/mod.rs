@@ -2,6 +2,7 @@
 
 mod apply;
 mod approve;
+mod draft;
 mod export;
 mod file;
 mod new;
@@ -10,7 +11,7 @@ mod show;
 
 use anyhow::Result;
 
-pub(super) use self::new::Draft;
+pub(super) use self::draft::Draft;
 use crate::exit::Answer;
 use crate::output::Output;
 use crate::runtime::block_on;

@@ -3,6 +3,7 @@
 use asymbft_client::{Change, Client};
 use asymbft_common::parley::Line;
 use asymbft_engine::codec::Put;
+use asymbft_proof::ClusterFile;
 use serde_json::{Value, json};
 
 use crate::support::member::Mock;
@@ -27,7 +28,8 @@ async fn invalid_tampered_foreign_and_stale_changes_are_refused() {
     bed.draft("node-0", "--trust lax.toml").fails(1, &["the trust is invalid", "node-1"]);
     bed.draft("node-0", "").ok();
     let mut invalid = read(&bed, "next.change");
-    invalid.cluster_file += lax;
+    invalid.cluster_file =
+        invalid.cluster_file.replacen("\n[dealer]", &format!("{lax}\n[dealer]"), 1);
     for why in
         [refusal(&client, &invalid).await, client.approve(&invalid).await.unwrap_err().to_string()]
     {
@@ -110,7 +112,9 @@ async fn a_rival_that_has_lost_is_not_approved_although_it_has_the_winners_diges
     let bed = Bed::four().running(&FOUR).await;
     bed.draft("node-0", "").ok();
     let mut rival = read(&bed, "next.change");
-    rival.cluster_file = rival.cluster_file.replacen("127.0.0.1:", "localhost:", 1);
+    let address = ClusterFile::parse(&rival.cluster_file).unwrap().members[0].address.clone();
+    rival.cluster_file =
+        rival.cluster_file.replace(&address, &address.replace("127.0.0.1", "localhost"));
     assert_eq!(bed.apply("--cluster . --node node-0", ""), 2);
     let client = bed.client("node-0");
     let why = client.approve(&rival).await.unwrap_err().to_string();
@@ -151,7 +155,7 @@ async fn one_member_cannot_slip_more_into_a_renewal() {
     let first = plain.lines().find(|line| line.starts_with("first")).unwrap();
     for (file, words) in [
         (format!("{plain}# {}", "x".repeat(100_000)), "so long a file"),
-        (plain.replacen("era = 2", "\"era\" = 2", 1), "its first lines"),
+        (plain.replacen("era = 2", "\"era\" = 2", 1), "would not print itself"),
         (plain.replacen(first, "", 1), "another first era"),
         (plain.replacen("BEGIN CERTIFICATE", "BEGINCERTIFICATE", 1), "its operator has to approve"),
         (plain.clone(), "Endorsed"),

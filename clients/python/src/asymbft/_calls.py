@@ -7,7 +7,7 @@ from contextlib import aclosing
 
 from . import _log, _proving, _votes
 from ._failover import Rotation, race
-from ._node import READ_SECONDS, Node
+from ._node import READ_SECONDS, History, Node
 from .endpoint import Endpoint, Tls
 from .errors import SetupError
 from .proof import Proof
@@ -35,7 +35,8 @@ class Calls:
         if tls and any(isinstance(each, Endpoint) and not each.tls for each in endpoints):
             raise SetupError("an Endpoint has its own `tls`; give it there")
         given = (Endpoint(each, tls) if isinstance(each, str) else each for each in endpoints)
-        self._nodes, self._retry_for = [Node(each) for each in given], retry_for
+        history = History()
+        self._nodes, self._retry_for = [Node(each, history) for each in given], retry_for
         self._takes_entries = self._nodes[0]
 
     async def close(self) -> None:

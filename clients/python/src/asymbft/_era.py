@@ -2,14 +2,14 @@
 
 import hashlib
 import re
-import tomllib
 from collections.abc import Iterable
 
+import tomli
 from cryptography.x509 import Certificate
 
 from . import _certificates
 from ._certificates import Flaw
-from ._text import folded
+from ._text import SPACE, folded
 from ._trust import Table, Trust, is_name, table
 from .errors import InvalidProof, SetupError, excerpt
 from .proof import Closing, Signature
@@ -28,9 +28,24 @@ def _word(entries: Table, key: str) -> str:
 
 
 def _number(entries: Table, key: str) -> int:
-    if not re.fullmatch("[0-9]{1,9}", number := str(entries.get(key, 1))):
+    written = re.fullmatch(r"\+?0*([0-9]{1,10})|-0*(0)", str(entries.get(key, 1)).strip("\"'"))
+    if not written or (number := int(written[1] or written[2])) >= 2**32:
         raise SetupError(f"{key}: it must be a number")
-    return int(number)
+    return number
+
+
+def _digest(file: Table, key: str) -> bytes | None:
+    if key not in file:
+        return None
+    if not (digits := re.fullmatch("(?:0x)?([0-9a-f]{64})", folded(_word(file, key)))):
+        raise SetupError(f"{key}: it must be 64 hex digits")
+    return bytes.fromhex(digits[1])
+
+
+def _is_renewal(written: object) -> bool:
+    words = re.split(f"[{SPACE}]+", folded(written)) if isinstance(written, str) else []
+    numbers = r"(?:0x)?(?:[0-9a-f]{2}){0,32} \+?0*[0-9a-f]{1,16}"
+    return len(words) == 3 and is_name(words[0]) and bool(re.fullmatch(numbers, " ".join(words[1:])))
 
 
 def _previous(file: Table, era: int) -> bytes | None:
@@ -38,17 +53,13 @@ def _previous(file: Table, era: int) -> bytes | None:
     former, renews = file.get("former", []), file.get("renews")
     if not (isinstance(former, list) and all(map(_is_name, former))):
         raise SetupError("former: it must be a list of names")
-    renewal = re.fullmatch(r"(\S+) (?:[0-9a-f]{2}){1,32} [0-9a-f]{1,16}", str(renews))
-    if renews is not None and not (renewal and _is_name(renewal[1])):
+    if renews is not None and not _is_renewal(renews):
         raise SetupError("renews: only nodes write this key; remove it")
-    if "first" in file and not re.fullmatch("[0-9a-f]{64}", folded(_word(file, "first"))):
-        raise SetupError("first: it must be 64 hex digits")
-    if era == 1 and "previous" not in file:
-        return None
-    previous = folded(_word(file, "previous"))
-    if not (2 <= era <= LAST_ERA and re.fullmatch("[0-9a-f]{64}", previous)):
+    _digest(file, "first")
+    previous = _digest(file, "previous")
+    if not (2 <= era <= LAST_ERA if previous else era == 1):
         raise SetupError('an era from 2 on, and no other, has 64 hex digits as "previous"')
-    return bytes.fromhex(previous)
+    return previous
 
 
 def _is_name(written: object) -> bool:
@@ -66,7 +77,7 @@ def _read_toml(text: str) -> Table:
     if len(text) > MAX_FILE_BYTES:
         raise SetupError("the cluster file's size is over the limit of 4 MiB")
     try:
-        parsed = tomllib.loads(re.sub("\r\r?\n|\r", "\n", text.lstrip("\ufeff")))
+        parsed = tomli.loads(text.lstrip("\ufeff"))
     except (ValueError, RecursionError) as error:
         raise SetupError(f"the cluster file is not TOML: {excerpt(error)}") from None
     version = table(parsed, "the cluster file").get("version")

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ._formula import Formula, all_of, everyone, gate, members, union
+from ._text import SPACE
 from .errors import SetupError, excerpt
 
 MAX_DEPTH = 32
@@ -25,7 +26,7 @@ Expression = int | Choice
 
 def parse(text: str, sets: Mapping[str, int]) -> Expression:
     """`sets` has the meaning of every name, and the text is in lower case."""
-    parser = _Parser(re.findall(r"[a-z0-9_-]+|\S", text), sets)
+    parser = _Parser(re.findall(f"[a-z0-9_-]+|[^{SPACE}]", text), sets)
     expression = parser.either(0)
     if parser.rest not in ([], [","]):
         raise SetupError(f'expected "and" or "or" in place of "{excerpt(parser.rest[-1])}"')

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 from ._node import Code, Node, abandon
-from .errors import CallError, Removed, Unreachable
+from .errors import CallError, OtherHistory, Removed, Unreachable
 
 T = TypeVar("T")
 
@@ -52,6 +52,8 @@ class Rotation:
 
     async def failed(self, error: CallError) -> None:
         """Moves on, or raises the most telling of the errors."""
+        if isinstance(error, OtherHistory):
+            raise error from None
         self._failures.append(error)
         if len(self._failures) == len(self.nodes):
             failures, self._failures = self._failures, []
@@ -90,7 +92,7 @@ async def race(
                 try:
                     return task.result()
                 except CallError as error:
-                    if error.code is Code.INVALID_ARGUMENT:
+                    if error.code is Code.INVALID_ARGUMENT or isinstance(error, OtherHistory):
                         raise
                     failures.append(error)
         raise max(failures, key=telling)

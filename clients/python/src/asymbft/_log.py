@@ -70,8 +70,9 @@ async def subscribe(rotation: Rotation, position: int) -> AsyncGenerator[Sequenc
                 rotation.node = rotation.nodes[have.index(True)]
                 raise _Slow
 
+    cursor = b""
     while True:
-        request = SubscribeRequest(from_position=position)
+        request = SubscribeRequest(from_position=position, cursor=cursor)
         pages = rotation.node.stream(
             "LogService/Subscribe", request, SubscribeResponse, look_around
         )
@@ -80,7 +81,7 @@ async def subscribe(rotation: Rotation, position: int) -> AsyncGenerator[Sequenc
                 async for page in pages:
                     rotation.succeeded()
                     if page.entries:
-                        position = page.entries[-1].position + 1
+                        position, cursor = page.entries[-1].position + 1, page.cursor or cursor
                         yield page.entries
         except _Slow:
             continue

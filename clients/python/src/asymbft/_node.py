@@ -9,7 +9,7 @@ import grpc
 from google.protobuf.message import Message
 
 from .endpoint import Endpoint
-from .errors import CallError, Error, Refused, Removed, Unreachable
+from .errors import CallError, Error, OtherHistory, Refused, Removed, Unreachable
 from .proof import MAX_PROOF_BYTES
 from .v1.consensus_pb2 import StatusRequest, StatusResponse
 
@@ -23,6 +23,7 @@ QUIET_SECONDS = 3.0
 READ_SECONDS = 5.0
 """How long a node gets for a question that needs no decision."""
 
+HISTORY = "asymbft-history"
 OPTIONS: list[tuple[str, Any]] = [
     ("grpc.max_receive_message_length", MAX_PROOF_BYTES),
     ("grpc.keepalive_time_ms", 10_000),
@@ -40,8 +41,25 @@ OPTIONS: list[tuple[str, Any]] = [
 AWAY = {Code.UNAVAILABLE, Code.CANCELLED, Code.UNKNOWN, Code.DEADLINE_EXCEEDED}
 
 
+class History:
+    """The first history that any of a client's nodes has named in an answer."""
+
+    name: str | None = None
+
+    @property
+    def metadata(self) -> grpc.aio.Metadata:
+        """With this in a call, a node of another history does nothing."""
+        return grpc.aio.Metadata(*([(HISTORY, self.name)] if self.name else []))
+
+    def admits(self, metadata: grpc.aio.Metadata) -> bool:
+        named = metadata.get(HISTORY)
+        self.name = self.name or (named if isinstance(named, str) else None)
+        return named in (None, self.name)
+
+
 class Node:
-    def __init__(self, endpoint: Endpoint) -> None:
+    def __init__(self, endpoint: Endpoint, history: History) -> None:
+        self._history = history
         self._endpoint, self.address = endpoint, endpoint.target
         self._channel: grpc.aio.Channel | None = None
         self._is_closed = False
@@ -74,11 +92,20 @@ class Node:
 
     def _failure(self, error: grpc.aio.AioRpcError) -> CallError:
         code, message = error.code(), error.details() or "no reason was given"
-        if code in AWAY or (code is Code.INTERNAL and "RST_STREAM" in message):
+        is_reset = code in (Code.INTERNAL, Code.RESOURCE_EXHAUSTED) and "RST_STREAM" in message
+        if code in AWAY or is_reset:
             return Unreachable(self.address, code, message)
         metadata = [*(error.initial_metadata() or ()), *(error.trailing_metadata() or ())]
+        if ("asymbft-other-history", "true") in metadata:
+            return OtherHistory(self.address, code, message)
         is_removed = code is Code.FAILED_PRECONDITION and ("asymbft-removed", "true") in metadata
         return (Removed if is_removed else Refused)(self.address, code, message)
+
+    async def _check_history(self, call: grpc.aio.Call) -> None:
+        """A call that began before any answer had come has named none."""
+        if not self._history.admits(await call.initial_metadata()):
+            why = "it has another history than this client has read; call the nodes of one cluster"
+            raise OtherHistory(self.address, Code.FAILED_PRECONDITION, why)
 
     @contextmanager
     def _running(self, call: grpc.aio.Call) -> Iterator[None]:
@@ -98,8 +125,10 @@ class Node:
         self, method: str, request: Message, answer: type[M], timeout: float | None = None
     ) -> M:
         rpc = self._connect().unary_unary(f"/asymbft.v1.{method}", _write, answer.FromString)
-        with self._running(call := rpc(request, timeout=timeout)):
-            return await call
+        with self._running(call := rpc(request, timeout=timeout, metadata=self._history.metadata)):
+            response = await call
+            await self._check_history(call)
+            return response
 
     async def status(self) -> StatusResponse:
         method = "ConsensusService/Status"
@@ -111,12 +140,16 @@ class Node:
         """The answers of a stream, which never ends but with an error or when it is closed."""
         channel, path = self._connect(), f"/asymbft.v1.{method}"
         call: Any
+        named, is_checked = self._history.metadata, False
         if isinstance(request, Message):
-            call = channel.unary_stream(path, _write, answer.FromString)(request)
+            call = channel.unary_stream(path, _write, answer.FromString)(request, metadata=named)
         else:
-            call = channel.stream_stream(path, _write, answer.FromString)(iter(request))
+            call = channel.stream_stream(path, _write, answer.FromString)(iter(request), metadata=named)
         with self._running(call):
             while isinstance(read := await attended(call.read(), quiet), answer):
+                if not is_checked:
+                    await self._check_history(call)
+                    is_checked = True
                 yield read
         raise Unreachable(self.address, Code.UNAVAILABLE, "it ended the stream early")
 

@@ -3,6 +3,10 @@
 import re
 from collections.abc import Iterator
 
+# Unicode's white space. Python's own has four control characters more.
+SPACE = "\t\n\v\f\r \x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000"
+SPACE += "".join(map(chr, range(0x2000, 0x200B)))
+
 
 def decode(data: bytes) -> str:
     """Reads UTF-8, Latin-1, or UTF-16 with or without its byte-order mark."""
@@ -28,4 +32,4 @@ def unwrapped(text: str) -> Iterator[str]:
 
 def folded(word: str) -> str:
     """Trimmed, and with `A` to `Z` in lower case. Other letters stay as they are."""
-    return re.sub("[A-Z]+", lambda capitals: capitals[0].lower(), word.strip())
+    return re.sub("[A-Z]+", lambda capitals: capitals[0].lower(), word.strip(SPACE))

@@ -41,6 +41,9 @@ class _Base:
         A call goes on at another node when one is away, full or removed. Once all have failed, it
         tries again for `retry_for` seconds. `tls` is for the endpoints that are given as text. A
         `timeout` is in seconds, and ends a call with `TimeoutError`, but does not take it back.
+
+        The client keeps to the history that it first reads. A cluster that was restored or made
+        anew since then gives `OtherHistory`.
         """
         self._calls = Calls(endpoints, tls, retry_for)
         with _starting:

@@ -33,6 +33,10 @@ class Removed(Refused):
     """The node is no longer a member of the cluster."""
 
 
+class OtherHistory(Refused):
+    """The cluster was restored or made anew, or is another. What was read may not hold there."""
+
+
 class InvalidProof(Error):
     """A proof does not show what it says."""
 

@@ -1,5 +1,6 @@
 """Checks proofs against a cluster file, with no connection."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
@@ -26,7 +27,8 @@ class Verifier:
     """Holds the text of a cluster file. Whoever can change that file can forge any proof."""
 
     def __init__(self, cluster_file: str | bytes) -> None:
-        self._era = Era(decode(cluster_file) if isinstance(cluster_file, bytes) else cluster_file)
+        text = decode(cluster_file) if isinstance(cluster_file, bytes) else cluster_file
+        self._era = Era(re.sub("\r\r?\n|\r", "\n", text))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:

@@ -2,26 +2,50 @@
 
 use std::sync::Arc;
 
-use asymbft_proof::{Change, ClusterFile, Place, Signature, Statement};
+use asymbft_proof::{Change, ClusterFile, Signature, Statement};
 use asymbft_trust::{NodeSet, Verdict};
 
 use crate::config::{Config, rules_of};
 use crate::keys::Keys;
 
 /// The largest change, which leaves room in a batch.
-const MAX_CHANGE_BYTES: usize = 1 << 20;
+pub(super) const MAX_CHANGE_BYTES: usize = 1 << 20;
 
-/// The longest next file that a node approves by itself, unless it is a plain renewal. Every later
-/// proof carries that file, so one member must not be able to pad it.
-fn routine_bytes(current: &ClusterFile) -> usize {
-    let places = current.members.iter().chain([&current.dealer]);
-    let symbols = |place: &Place| place.authority.split_whitespace().map(str::len).sum::<usize>();
-    places.map(|place| 2 * symbols(place) + 1024).sum::<usize>() + (8 << 10)
+/// The longest address or line of trust that a member may give itself. Every later proof carries
+/// it, so one member must not be able to pad it.
+const OWN_PART_BYTES: usize = 8 << 10;
+
+/// Whose business a change is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Scope {
+    /// It alters nothing.
+    Nothing,
+    /// It alters nothing, and names this member's data directory.
+    Renewal(String),
+    /// It alters only this member's address or trust entry.
+    Own(String),
+    /// It needs operators.
+    Shared,
 }
 
-/// Whether a change is short enough that it may need no operator, which costs nothing to find out.
-pub(crate) fn may_be_routine(change: &Change, current: &ClusterFile) -> bool {
-    change.cluster_file.len() <= routine_bytes(current).max(current.text.len() + 1024)
+impl Scope {
+    pub(crate) fn of(current: &ClusterFile, next: &ClusterFile) -> Self {
+        let (was, is) = (current.configuration(), next.configuration());
+        match (was == is, &next.renews) {
+            (true, None) => Self::Nothing,
+            (true, Some(renewal)) => Self::Renewal(renewal.node.clone()),
+            (false, None) => was
+                .sole_owner_of_difference(&is)
+                .map_or(Self::Shared, |name| Self::Own(name.into())),
+            (false, Some(_)) => Self::Shared,
+        }
+    }
+}
+
+/// Whether a change is short enough that it may need no operator, which is found out unparsed.
+pub(crate) fn may_be_routine(change: &Change, current: &ClusterFile, config: &Config) -> bool {
+    let printed = current.text.len() + config.library.normal_form(current).len();
+    change.cluster_file.len() <= 2 * (printed + OWN_PART_BYTES)
 }
 
 /// Whether a closed set of the current era has signed the change. Checked before its file is read,
@@ -30,7 +54,7 @@ pub(crate) fn has_backing(change: &Change, current: &ClusterFile, keys: &dyn Key
     let statement = change.statement(&current.id, current.digest);
     let approvers = current.names().into_iter().filter_map(|name| {
         let approval = change.approvals.iter().find(|approval| approval.node == name)?;
-        keys.check(current, &statement, approval).ok()
+        Some(keys.check(current, &statement, approval).ok()?.0)
     });
     current.trust.has_closed_set(approvers.collect())
 }
@@ -41,6 +65,9 @@ pub(crate) struct Motion {
     pub(crate) change: Change,
     pub(crate) next: Arc<ClusterFile>,
     pub(crate) statement: Statement,
+    pub(crate) scope: Scope,
+    /// Whether the file is, to the byte, what this node prints for it.
+    pub(crate) is_printed: bool,
     /// Who has approved, as members of the current era.
     pub(crate) old: NodeSet,
     /// The same for the next.
@@ -65,15 +92,19 @@ impl Motion {
         })?;
         let change = Change::new(cluster_file, Vec::new());
         let statement = change.statement(&current.id, current.digest);
-        let mut motion = Self { change, next, statement, old: NodeSet::EMPTY, new: NodeSet::EMPTY };
+        let printed = current.followed_by(&next.configuration(), next.renews.as_ref());
+        let is_printed = printed.map_err(|why| why.to_string())? == next.text;
+        let (scope, old, new) = (Scope::of(current, &next), NodeSet::EMPTY, NodeSet::EMPTY);
+        let mut motion = Self { change, next, statement, scope, is_printed, old, new };
         approvals.into_iter().try_for_each(|approval| motion.add(approval, current, keys))?;
         motion.check_size().map(|()| motion)
     }
 
-    /// Checks that a cluster could run by the next file.
+    /// Checks that a cluster could run by the next file, and that every verifier can follow it there.
     pub(crate) fn check_file(&self, config: &Config) -> Result<(), String> {
         let trust = &self.next.trust;
         rules_of(&self.next)?;
+        self.next.check_spelling()?;
         match config.library.verdict(&self.next) {
             Verdict::Valid => config.keys.vet(&self.next),
             Verdict::Invalid(witness) => {
@@ -97,20 +128,25 @@ impl Motion {
         let check = |file| keys.check(file, &self.statement, &approval);
         let (old, new) = match (current.member(name), self.next.member(name)) {
             (Some(was), Some(is)) if was.has_authority_of(is) => {
-                let old = check(current);
-                (old.clone(), old.and_then(|_| self.next.node(name).ok_or_else(String::new)))
+                let (old, node) = (check(current), self.next.node(name).ok_or_else(String::new));
+                (old.clone(), old.and_then(|(_, kept)| Ok((node?, kept))))
             }
             _ => (check(current), check(&self.next)),
         };
-        if let (Err(as_old), Err(as_new)) = (&old, &new) {
-            let why = if current.node(name).is_some() { as_old } else { as_new };
-            return Err(format!(
-                "an approval does not count: {why}; take it out, or get the change as it was approved"
-            ));
-        }
-        self.old |= old.into_iter().collect();
-        self.new |= new.into_iter().collect();
-        self.change.approvals.push(approval);
+        let kept = match (&old, &new) {
+            // Under two authorities it may have two paths, and needs both.
+            (Ok((_, as_old)), Ok((_, as_new))) if as_old != as_new => approval.clone(),
+            (Ok((_, kept)), _) | (_, Ok((_, kept))) => kept.clone(),
+            (Err(as_old), Err(as_new)) => {
+                let why = if current.node(name).is_some() { as_old } else { as_new };
+                return Err(format!(
+                    "an approval does not count: {why}; take it out, or get the change as it was approved"
+                ));
+            }
+        };
+        self.old |= old.into_iter().map(|(node, _)| node).collect();
+        self.new |= new.into_iter().map(|(node, _)| node).collect();
+        self.change.approvals.push(kept);
         Ok(())
     }
 
@@ -130,40 +166,30 @@ impl Motion {
         }
     }
 
-    /// Whether the change is nobody's business but one member's, who has approved it: that member
-    /// alters its own trust or address, or is renewed. A plain renewal is for `asker`.
+    /// The member for whom nodes may approve the change by themselves, or why there is none. That
+    /// member has approved it, and has chosen no spelling. One that alters nothing is for `asker`.
     pub(crate) fn beneficiary(
         &self,
         current: &ClusterFile,
         asker: &str,
         config: &Config,
-    ) -> Option<String> {
-        let next = &self.next;
-        let mut pairs = current.members.iter().zip(&next.members);
-        let is_same_cluster = current.names() == next.names()
-            && (current.protocol, &current.coin) == (next.protocol, &next.coin)
-            && current.dealer.address == next.dealer.address
-            && current.dealer.has_authority_of(&next.dealer)
-            && pairs.all(|(was, is)| was.has_authority_of(is));
-        let is_plain = || next.text == current.renewed(next.renews.as_ref());
-        if !is_same_cluster || (next.text.len() > routine_bytes(current) && !is_plain()) {
-            return None;
-        }
-        let forms = [current, next].map(|file| config.library.normal_form(file));
-        let entries = forms[0].lines().zip(forms[1].lines());
-        let mut concerned =
-            current.trust.nodes().iter().zip(entries).filter(|(node, (was, is))| {
-                let (name, index) = (current.trust.name(*node), node.index());
-                was != is
-                    || current.members[index].address != next.members[index].address
-                    || next.renews.as_ref().is_some_and(|renewal| renewal.node == name)
-            });
-        match (concerned.next(), concerned.next()) {
-            (None, _) => Some(asker.to_owned()),
-            (Some((node, _)), None) if self.old.contains(node) => {
-                Some(current.trust.name(node).to_owned())
-            }
-            _ => None,
+    ) -> Result<String, &'static str> {
+        let own_part = |file: &ClusterFile, name: &str| {
+            let entry = config.library.trust_entry(file, name).map_or(0, |entry| entry.len());
+            entry + file.member(name).map_or(0, |place| place.address.len())
+        };
+        let is_signed = |name| current.node(name).is_some_and(|node| self.old.contains(node));
+        let member = match &self.scope {
+            Scope::Nothing => asker,
+            Scope::Renewal(name) | Scope::Own(name) if is_signed(name) => name,
+            _ => return Err("its operator has to approve it"),
+        };
+        if own_part(&self.next, member) > own_part(current, member).max(OWN_PART_BYTES) {
+            Err("its operator has to approve so long a file")
+        } else if !self.is_printed {
+            Err("its operator has to approve a file that it would not print itself")
+        } else {
+            Ok(member.to_owned())
         }
     }
 }

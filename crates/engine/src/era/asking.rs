@@ -1,15 +1,19 @@
 //! The requests that a node makes outside its links, and what it makes of the replies.
 
 use std::mem::take;
+use std::time::Duration;
 
-use asymbft_trust::NodeSet;
+use asymbft_log::MAX_BATCH_BYTES;
+use asymbft_trust::{MAX_NODES, NodeSet};
 use bytes::Bytes;
 
-use super::contacts::Asked;
+use super::contacts::{Asked, Relation};
+use super::gaps::Filled;
 use super::passage::Passage;
 use super::talk::{self, Hail, Remarks, Reply, Request};
 use super::transfer;
 use crate::backlog::Backlog;
+use crate::codec::Put;
 use crate::effects::{Effects, Notice};
 use crate::store::Store;
 
@@ -18,21 +22,30 @@ const HAIL_TICKS: u64 = 2;
 const PETITION_TICKS: u64 = 2;
 /// How much of a peer's excuse is passed on.
 const EXCUSE_CHARACTERS: usize = 200;
+/// About the most that one piece of state or one closing proof takes.
+const STATE_BYTES: u64 = 128 << 10;
+
+/// A peer's words, fit to be passed on.
+fn excuse(why: &str) -> String {
+    why.chars().take(EXCUSE_CHARACTERS).map(|c| if c.is_control() { ' ' } else { c }).collect()
+}
 
 impl Passage {
     /// Makes the requests that are due. The members in `settled` are linked, and so in this era,
     /// and no change is under way that they should hear of.
-    pub(crate) fn ask(&mut self, store: &mut Store, settled: NodeSet, effects: &mut Effects) {
+    pub(crate) fn ask(
+        &mut self,
+        store: &mut Store,
+        now: Duration,
+        settled: NodeSet,
+        effects: &mut Effects,
+    ) {
         if !take(&mut self.is_stirred) {
             return;
         }
         // State comes first. Else the hails, which fall due together, could keep all live nodes busy
         // just when a source is picked.
-        if let Some((asked, request)) = self.need(store)
-            && let Some(name) = self.contacts.next_source()
-        {
-            self.contacts.send(&name, asked, &request, effects);
-        }
+        self.fetch(store, now, effects);
         let ticks = self.contacts.ticks;
         if let Some((_, due)) = self.renewal.as_mut().filter(|(_, due)| *due <= ticks) {
             *due = ticks + PETITION_TICKS;
@@ -40,9 +53,40 @@ impl Passage {
         }
         for name in self.contacts.idle() {
             let is_settled = self.file().node(&name).is_some_and(|node| settled.contains(node));
-            if let Some((asked, request)) = self.errand(store, &name, is_settled) {
-                self.contacts.send(&name, asked, &request, effects);
+            let elsewhere = self.probes.due(&name);
+            let errand = match &elsewhere {
+                Some(place) => {
+                    let hail = Hail { era: self.file().era, closings: Vec::new(), signed: None };
+                    Some((Asked::Probe(place.address.clone()), Request::Hail(hail)))
+                }
+                None => self.errand(store, &name, is_settled),
+            };
+            if let Some((asked, request)) = errand {
+                self.contacts.send((&name, elsewhere), asked, talk::encode(&request, &[]), effects);
             }
+        }
+    }
+
+    /// Asks some source for what the node needs next, unless that is on its way or has no room.
+    fn fetch(&mut self, store: &mut Store, now: Duration, effects: &mut Effects) {
+        if self.sources.is_waiting(now) || store.room() == 0 {
+            return;
+        }
+        let Some((asked, request)) = self.need(store) else { return };
+        let (mut free, mut unit) = (self.contacts.free_sources(), STATE_BYTES);
+        if let Asked::Past(end) = asked {
+            free.retain(|(name, _)| self.gaps.may_help(name, end));
+            unit = MAX_BATCH_BYTES as u64;
+        }
+        if let Some((name, page)) = self.sources.pick(now, &free, unit) {
+            // Small batches take twice their size on the disk.
+            let mut bytes = Vec::new();
+            bytes.put_number(page.min(store.room() / 2));
+            if let Asked::Past(end) = asked {
+                bytes.put_number(self.gaps.start_of(end));
+            }
+            let request = talk::encode(&request, &[bytes.into()]);
+            self.contacts.send((&name, None), asked, request, effects);
         }
     }
 
@@ -53,8 +97,9 @@ impl Passage {
         name: &str,
         is_settled: bool,
     ) -> Option<(Asked, Request)> {
-        if let Some((hash, change)) = self.desk.ask(name) {
-            return Some((Asked::Endorse(hash), Request::Endorse(change)));
+        if let Some((hash, request)) = self.desk.ask(self.chain.current(), name) {
+            let asked = if let Request::Reach(_) = request { Asked::Reach } else { Asked::Endorse };
+            return Some((asked(hash), request));
         }
         let (ticks, contact) = (self.contacts.ticks, self.contacts.get(name)?);
         if take(&mut contact.is_owed_petition)
@@ -65,7 +110,8 @@ impl Passage {
         if is_settled {
             (contact.era, contact.is_owed_news) = (self.chain.current().era, false);
         }
-        let is_wanted = contact.is_owed_news || !(is_settled || contact.is_former);
+        let is_wanted =
+            contact.is_owed_news || (!is_settled && contact.relation == Relation::Member);
         if !is_wanted || contact.hail_at > ticks {
             return None;
         }
@@ -93,7 +139,8 @@ impl Passage {
             let anchor = self.chain.anchor(store).or_else(|| self.vouched_anchor())?;
             return Some((Asked::Earlier(era, anchor), Request::Earlier(era)));
         }
-        let end = self.gaps.wanted().filter(|_| store.heritage.era == self.file().era)?;
+        let is_due = store.heritage.era == self.file().era && !self.has_diverged;
+        let end = self.gaps.wanted().filter(|_| is_due)?;
         Some((Asked::Past(end), Request::Past(end)))
     }
 
@@ -113,70 +160,122 @@ impl Passage {
         &mut self,
         store: &mut Store,
         backlog: &mut Backlog,
-        from: &str,
+        (now, from): (Duration, &str),
         reply: Result<Bytes, String>,
         effects: &mut Effects,
     ) {
         self.is_stirred = true;
         let Some(asked) = self.contacts.take_asked(from) else { return };
-        let (reply, parts) = match reply.map(|bytes| talk::decode(&bytes)) {
-            Ok(Some(reply)) => reply,
-            failure => {
-                let why = failure.err().unwrap_or_else(|| "its reply is unreadable".to_owned());
-                self.hear_excuse(from, asked, why);
-                return self.contacts.rest(from, true);
+        if let Asked::Probe(address) = asked {
+            return self.probes.hear(from, address, reply.map(drop));
+        }
+        let bytes = reply.as_ref().map_or(0, Bytes::len);
+        let unreadable = || "its reply is unreadable".to_owned();
+        let outcome = match reply.and_then(|bytes| talk::decode(&bytes).ok_or_else(unreadable)) {
+            Ok(reply) => {
+                self.use_reply(store, backlog, (from, asked.clone()), reply).map_err(|why| {
+                    effects.notices.push(Notice::Misled(from.to_owned(), why));
+                })
             }
-        };
-        let (keys, mut is_useful) = (self.config.keys.clone(), true);
-        let outcome = match (asked, reply) {
-            (Asked::Hail(era), Reply::Hail(hail, remarks)) => {
-                self.hear_remarks(from, (era, hail.era), remarks);
-                self.hear_hail(store, Some(from), hail)
-            }
-            (Asked::Endorse(hash), Reply::Endorsed(approval)) => {
-                self.desk.hear(self.chain.current(), (from, hash), Ok(approval));
-                Ok(())
-            }
-            (Asked::Petition, Reply::Done) => Ok(()),
-            (Asked::Chunks(shelf, hash), Reply::Done) if !parts.is_empty() => {
-                let is_wanted = self.lacking_chunk(store) == Some((shelf, hash));
-                transfer::take(store, shelf, hash, if is_wanted { parts } else { Vec::new() })
-            }
-            (Asked::Past(end), Reply::Done) if parts.len() > 1 => {
-                let found = |appended: &_, hash| backlog.find(appended, hash);
-                self.gaps.fill(store, end, parts, found).map(|fits| self.has_diverged |= !fits)
-            }
-            (Asked::Earlier(era, anchor), Reply::Earlier(closing, before)) => {
-                match self.chain.lacking() == Some(era) {
-                    true => self.chain.prepend(store, &*keys, (from, anchor), &closing, *before),
-                    false => Ok(()),
-                }
-            }
-            (asked, reply) => {
-                match (asked, reply) {
-                    (Asked::Past(end), Reply::Gone) => self.gaps.hear_gone(from, end),
-                    (_, Reply::No(why)) => self.hear_excuse(from, asked, why),
-                    _ => {}
-                }
-                is_useful = false;
-                Ok(())
-            }
-        };
-        match outcome {
-            Ok(()) if is_useful => self.contacts.trust_again(from),
-            Ok(()) => self.contacts.rest(from, false),
             Err(why) => {
-                effects.notices.push(Notice::Misled(from.to_owned(), why));
-                self.contacts.rest(from, true);
+                self.hear_excuse(from, &asked, &why);
+                Err(())
             }
+        };
+        let is_useful = outcome == Ok(true);
+        match is_useful {
+            true => self.contacts.trust_again(from),
+            false => self.contacts.rest(from, outcome.is_err()),
+        }
+        if let (Asked::Past(end), false) = (&asked, is_useful) {
+            self.gaps.hear_nothing(from, *end, false);
+        }
+        if matches!(asked, Asked::Chunks(..) | Asked::Past(_) | Asked::Earlier(..)) {
+            self.sources.hear(now, from, if is_useful { bytes } else { 0 });
         }
     }
 
-    fn hear_excuse(&mut self, from: &str, asked: Asked, why: String) {
-        if let Asked::Endorse(hash) = asked {
-            let plain = |c: char| if c.is_control() { ' ' } else { c };
-            let why = why.chars().take(EXCUSE_CHARACTERS).map(plain).collect();
-            self.desk.hear(self.chain.current(), (from, hash), Err(why));
+    /// Says whether the reply was of use, or else what is false about it.
+    fn use_reply(
+        &mut self,
+        store: &mut Store,
+        backlog: &mut Backlog,
+        (from, asked): (&str, Asked),
+        (reply, parts): (Reply, Vec<Bytes>),
+    ) -> Result<bool, String> {
+        let (current, config) = (self.file().clone(), self.config.clone());
+        match (asked, reply) {
+            (Asked::Hail(era), Reply::Hail(hail, remarks)) => {
+                self.hear_remarks(from, (era, hail.era), remarks);
+                self.hear_hail(store, Some(from), hail)?;
+            }
+            (Asked::Endorse(hash), Reply::Endorsed(approval)) => {
+                for petition in self.desk.about(hash) {
+                    petition.hear((&current, &config), from, Ok(approval.clone()));
+                }
+            }
+            (Asked::Reach(_), Reply::Unreached(None)) | (Asked::Petition, Reply::Done) => {}
+            // An earlier release cannot tell, and its word would be no better than a liar's.
+            (Asked::Reach(hash), reply) => {
+                let report =
+                    if let Reply::Unreached(Some(report)) = reply { report } else { vec![] };
+                let report =
+                    report.iter().take(MAX_NODES).map(|(to, why)| (excuse(to), excuse(why)));
+                self.desk
+                    .about(hash)
+                    .for_each(|one| one.hear_report(from, report.clone().collect()));
+            }
+            (Asked::Chunks(shelf, hash), Reply::Done) if !parts.is_empty() => {
+                if self.lacking_chunk(store) != Some((shelf, hash)) {
+                    return Ok(false);
+                }
+                transfer::take(store, shelf, hash, parts)?;
+            }
+            (Asked::Past(end), Reply::Done) if parts.len() > 1 => {
+                let found = |appended: &_, hash| backlog.find(appended, hash);
+                let is_blocking = |names: &_| self.chain.is_blocking(names);
+                let filled = self.gaps.fill(store, (from, end, parts), &is_blocking, found)?;
+                if filled == Filled::Diverged {
+                    self.note_divergence(store);
+                }
+                return Ok(filled == Filled::Some);
+            }
+            (Asked::Earlier(era, anchor), Reply::Earlier(closing, before)) => {
+                let is_kept = self.chain.lacking() == Some(era)
+                    && self.chain.prepend(
+                        store,
+                        &*config.keys,
+                        (from, anchor),
+                        &closing,
+                        *before,
+                    )?;
+                if is_kept {
+                    self.meet_former_members(store);
+                }
+                return Ok(is_kept);
+            }
+            (Asked::Past(end), Reply::Gone) => {
+                self.gaps.hear_nothing(from, end, true);
+                return Ok(false);
+            }
+            (asked, reply) => {
+                if let Reply::No(why) = reply {
+                    self.hear_excuse(from, &asked, &why);
+                }
+                // One that has left may have missed the era in which this node joined.
+                let former = self.contacts.get(from).filter(|c| c.relation != Relation::Member);
+                former.into_iter().for_each(|contact| contact.is_owed_news = true);
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn hear_excuse(&mut self, from: &str, asked: &Asked, why: &str) {
+        if let Asked::Endorse(hash) | Asked::Reach(hash) = asked {
+            for petition in self.desk.about(*hash) {
+                petition.hear((self.chain.current(), &self.config), from, Err(excuse(why)));
+            }
         }
     }
 
@@ -205,7 +304,7 @@ impl Passage {
         let outcome =
             hail.closings.iter().try_for_each(|closing| self.chain.hear(store, &*keys, closing));
         if self.file().era > era {
-            self.arrive();
+            self.arrive(store);
         }
         let current = self.file().era;
         if let Some(contact) = from.and_then(|name| self.contacts.get(name)) {

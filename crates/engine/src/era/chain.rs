@@ -1,11 +1,14 @@
 //! The eras that a node knows of, and how it learns of later and earlier ones.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use asymbft_proof::{Checkpoint, Closing, ClusterFile, Place};
 use asymbft_trust::NodeSet;
 
+use super::contacts::Relation;
+use super::edits::{Edit, edits};
+use super::signatures::shortest_closed_set;
 use crate::keys::Keys;
 use crate::store::Store;
 
@@ -23,8 +26,11 @@ pub(crate) struct Chain {
     checkpoint: Option<Checkpoint>,
     /// The first era whose file is here. So are the closing proofs from its own on.
     earliest: u64,
-    /// The members that have sent the proof before those with signatures that do not verify.
-    unverified: BTreeSet<String>,
+    /// The last file of each earlier list of members, from the latest back.
+    earlier: Vec<Arc<ClusterFile>>,
+    /// Those that have sent the proof before those, in a form that does not prove itself. Each has
+    /// the authorities that it gave for that era.
+    unproved: BTreeMap<String, Vec<String>>,
 }
 
 impl Chain {
@@ -35,7 +41,7 @@ impl Chain {
             store.heritage.era == 0 && earliest == last && given.era < *last
         }) {
             store.drop_era_file(era);
-            store.heritage.era = (given.era == 1).into();
+            store.heritage.era = given.starts_empty().into();
             store.save_heritage();
         }
         let (earliest, last) = known.unwrap_or((given.era, given.era));
@@ -43,7 +49,8 @@ impl Chain {
             current: given.clone(),
             before: store.era_file(last - 1),
             checkpoint: store.closing(last - 1).and_then(|proof| proof.checkpoint().copied()),
-            unverified: BTreeSet::new(),
+            earlier: store.earlier_files(last),
+            unproved: BTreeMap::new(),
             given,
             earliest,
         };
@@ -82,20 +89,37 @@ impl Chain {
         (self.earliest > 1).then(|| self.earliest - 1)
     }
 
-    /// Those who may know of a later era: the members of this one, and of the given file if that
-    /// is ahead. With `also_former`, those of the era before too.
-    pub(crate) fn contacts(&self, also_former: bool) -> Vec<(&str, &Place)> {
+    /// The members of this era and of the given file if that is ahead, who may know of a later one,
+    /// and all former members whose places are known.
+    pub(crate) fn contacts(&self) -> Vec<(String, Place, Relation)> {
         let ahead = Some(&self.given).filter(|given| given.era > self.current.era);
-        let before = self.before.as_ref().filter(|_| also_former);
-        let mut contacts: Vec<(&str, &Place)> = Vec::new();
-        for file in ahead.into_iter().chain([&self.current]).chain(before) {
+        let members = ahead.into_iter().chain([&self.current]).map(|file| (file, Relation::Member));
+        let mut contacts = BTreeMap::new();
+        for (file, relation) in members.chain(self.before.iter().map(|f| (f, Relation::Leaver))) {
             for (name, place) in file.names().into_iter().zip(&file.members) {
-                if !place.address.is_empty() && contacts.iter().all(|(known, _)| *known != name) {
-                    contacts.push((name, place));
-                }
+                contacts.entry(name).or_insert((place, relation));
             }
         }
-        contacts
+        for (name, place) in
+            self.earlier.iter().flat_map(|file| file.names().into_iter().zip(&file.members))
+        {
+            contacts.entry(name).or_insert((place, Relation::Former));
+        }
+        contacts.retain(|_, (place, _)| !place.address.is_empty());
+        contacts.into_iter().map(|(name, (place, how))| (name.into(), place.clone(), how)).collect()
+    }
+
+    /// What the operator has edited in a file whose era is over.
+    pub(crate) fn edits(&self, store: &mut Store) -> Vec<Edit> {
+        let base =
+            (self.given.era < self.current.era).then(|| store.era_file(self.given.era)).flatten();
+        base.map(|base| edits(&self.given, &base, &self.current)).unwrap_or_default()
+    }
+
+    /// Whether a guild member of the current era is among those with these names, or else one of an
+    /// earlier era. All who knew something may have left since.
+    pub(crate) fn is_blocking(&self, names: &BTreeSet<String>) -> bool {
+        [&self.current].into_iter().chain(&self.earlier).any(|file| is_blocking(file, names))
     }
 
     /// Some closing proofs from that of `era` on.
@@ -120,8 +144,7 @@ impl Chain {
         closing: &Closing,
     ) -> Result<(), String> {
         if closing.statement.era == self.current.digest {
-            check_signatures(&self.current, keys, closing)?;
-            self.extend(store, closing)?;
+            self.extend(store, &verified(&self.current, keys, closing)?)?;
         }
         Ok(())
     }
@@ -131,9 +154,12 @@ impl Chain {
         let next = closing.next_file(&self.current)?;
         store.put_closing(self.current.era, closing);
         store.put_era_file(&next);
-        (self.before, self.checkpoint) =
-            (Some(self.current.clone()), closing.checkpoint().copied());
+        let ended = self.current.clone();
         self.set_current(next);
+        if ended.names() != self.current.names() {
+            self.earlier.insert(0, ended.clone());
+        }
+        (self.before, self.checkpoint) = (Some(ended), closing.checkpoint().copied());
         Ok(())
     }
 
@@ -143,7 +169,7 @@ impl Chain {
     }
 
     /// Takes the lacking proof from the member `from`, given its statement's hash. `before` shows
-    /// the file of the era that it ends.
+    /// the file of the era that it ends. Says whether it has kept the proof.
     pub(crate) fn prepend(
         &mut self,
         store: &mut Store,
@@ -151,7 +177,7 @@ impl Chain {
         (from, anchor): (&str, [u8; 32]),
         closing: &Closing,
         before: Result<Closing, String>,
-    ) -> Result<(), String> {
+    ) -> Result<bool, String> {
         let checkpoint = closing.checkpoint().filter(|_| closing.statement.sha256() == anchor);
         let checkpoint = *checkpoint.ok_or("its checkpoint is not the one that was signed")?;
         let file = earlier_file(checkpoint, before)?;
@@ -159,29 +185,45 @@ impl Chain {
         if store.era_file(self.earliest).is_none_or(|known| known.digest != next.digest) {
             return Err("it leads to another era".to_owned());
         }
-        // Operators may have replaced an authority within that era, by editing their files.
-        if check_signatures(&file, keys, closing).is_err() {
-            self.unverified.insert(from.to_owned());
-            let senders = self.unverified.iter().filter_map(|name| self.current.node(name));
-            let rest = self.current.trust.nodes() - senders.collect();
-            if self.current.trust.has_closed_set(rest) {
-                return Err("its signatures do not verify".to_owned());
-            }
+        // Operators may have replaced an authority within that era, by editing their files. And
+        // nothing signs the first era's, so those count only where the next era has kept them.
+        let kept = verified(&file, keys, closing);
+        let is_kept = |name: &str| {
+            file.member(name)
+                .zip(next.member(name))
+                .is_some_and(|(was, is)| was.has_authority_of(is))
+        };
+        let is_signed = file.era > 1 || file.names().into_iter().all(is_kept);
+        if !((kept.is_ok() && is_signed) || self.is_vouched_for(from, &file, kept.is_ok())) {
+            return kept.map(|_| false).map_err(|_| "its signatures do not verify".to_owned());
         }
-        store.put_closing(file.era, closing);
+        store.put_closing(file.era, kept.as_ref().unwrap_or(closing));
         store.put_era_file(&next);
         store.put_era_file(&file);
-        (self.earliest, self.unverified) = (file.era, BTreeSet::new());
+        let file = Arc::new(file);
+        (self.earliest, self.unproved) = (file.era, BTreeMap::new());
+        self.earlier.extend((file.names() != next.names()).then(|| file.clone()));
         if next.era == self.current.era {
-            (self.before, self.checkpoint) = (Some(file.into()), Some(checkpoint));
+            (self.before, self.checkpoint) = (Some(file), Some(checkpoint));
             self.set_current(next);
         }
-        Ok(())
+        Ok(true)
+    }
+
+    /// Whether a blocking set has sent what `from` has: a proof that verifies under the authorities
+    /// of `file`, or else one that does not.
+    fn is_vouched_for(&mut self, from: &str, file: &ClusterFile, verifies: bool) -> bool {
+        let authorities = file.members.iter().map(|place| place.normalised().authority);
+        let authorities: Vec<_> = authorities.filter(|_| verifies).collect();
+        self.unproved.insert(from.to_owned(), authorities.clone());
+        let alike = self.unproved.iter().filter(|(_, theirs)| **theirs == authorities);
+        let alike = alike.map(|(name, _)| name.clone()).collect();
+        self.is_blocking(&alike) || is_blocking(file, &alike)
     }
 }
 
 /// The file of the era that `checkpoint` ends. Nothing signs the first era's authorities, so those
-/// are the sender's word. They serve only to check signatures that a later checkpoint vouches for.
+/// are the sender's word.
 fn earlier_file(
     checkpoint: Checkpoint,
     before: Result<Closing, String>,
@@ -195,15 +237,23 @@ fn earlier_file(
     is_named.then_some(file).ok_or_else(|| "its cluster file is not that era's".to_owned())
 }
 
-fn check_signatures(file: &ClusterFile, keys: &dyn Keys, closing: &Closing) -> Result<(), String> {
-    let mut signers = NodeSet::EMPTY;
+/// Whether no closed set of `file` can do without those with these names.
+fn is_blocking(file: &ClusterFile, names: &BTreeSet<String>) -> bool {
+    let named: NodeSet = names.iter().filter_map(|name| file.node(name)).collect();
+    !file.trust.has_closed_set(file.trust.nodes() - named)
+}
+
+/// The proof as it is to be kept, if its signatures are good and enough.
+fn verified(file: &ClusterFile, keys: &dyn Keys, closing: &Closing) -> Result<Closing, String> {
+    let mut signatures = BTreeMap::new();
     for signature in &closing.signatures {
-        if !signers.insert(keys.check(file, &closing.statement, signature)?) {
+        let (node, kept) = keys.check(file, &closing.statement, signature)?;
+        if signatures.insert(node, kept).is_some() {
             return Err("a node has signed twice".to_owned());
         }
     }
-    match file.trust.has_closed_set(signers) {
-        true => Ok(()),
-        false => Err("its signers contain no closed set".to_owned()),
+    match shortest_closed_set(file, signatures) {
+        Some(signatures) => Ok(Closing { signatures, ..closing.clone() }),
+        None => Err("its signers contain no closed set".to_owned()),
     }
 }

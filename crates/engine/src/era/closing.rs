@@ -23,7 +23,7 @@ use super::notebook::Notebook;
 use crate::codec::Reader;
 use crate::config::Config;
 use crate::disk::{Key, Subject};
-use crate::store::{Chunk, Line, NO_HASH, Shelf, Store, put_lines};
+use crate::store::{Line, NO_HASH, Store};
 
 /// How many instances of one note are asked about at a time.
 const ASKS: usize = 2048;
@@ -202,15 +202,8 @@ impl Closer {
 
     /// Step 4: what stands in an ordered note is decided.
     fn settle(&mut self, replica: &mut Replica<Store>, lines: Vec<Line>) {
-        let (store, mut decided) = (replica.storage(), Vec::new());
-        let added: Vec<_> =
-            lines.into_iter().filter_map(|line| store.settle(line, &mut decided)).collect();
-        if !added.is_empty() {
-            let mut chunk = store.heritage.notes.to_vec();
-            put_lines(&mut chunk, &added);
-            store.heritage.notes = store.put_chunk(Shelf::Notes, Chunk(chunk.into()));
-            store.save_heritage();
-        }
+        let mut decided = Vec::new();
+        replica.storage().settle_note(lines, &mut decided);
         decided.into_iter().for_each(|(id, decision)| replica.adopt(id, decision));
     }
 

@@ -57,11 +57,14 @@ impl Consent {
         }
     }
 
-    /// The node takes part in the era of `file`.
+    /// The node takes part in the era of `file`. While its entry stays the same, so do its approvals.
     pub(crate) fn enter(&mut self, store: &mut Store, file: &ClusterFile) {
         if self.era < file.era {
-            *self =
-                Self { era: file.era, entries: entry(file, &store.config).into_iter().collect() };
+            let entry = entry(file, &store.config);
+            if self.entries.first() != entry.as_ref() {
+                self.entries = entry.into_iter().collect();
+            }
+            self.era = file.era;
             self.save(store);
         }
     }

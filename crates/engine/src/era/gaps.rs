@@ -1,42 +1,77 @@
 //! The parts of the log that a node has skipped by taking a checkpoint, and fills in backwards.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use asymbft_log::{Appended, BatchHash};
-use asymbft_proof::ClusterFile;
-use asymbft_trust::NodeSet;
 use bytes::{BufMut, Bytes};
 
 use crate::codec::{Put, Reader};
 use crate::disk::{Key, Subject};
 use crate::store::{Link, NO_HASH, Store};
 
-/// For how many ticks readers wait once a correct member has said that the entries are gone.
+/// For how many ticks readers wait once all have been asked, and a correct member has said that the
+/// entries are gone.
 const GONE_TICKS: u32 = 6;
-/// The same while members are silent, or still fetching.
+/// The same while some are silent, or still fetching.
 const SILENT_TICKS: u32 = 120;
-/// A gap that was given up is tried again after so many ticks, since a peer may have come back.
-const RETRY_TICKS: u32 = 120;
+/// Ticks between two requests for entries that were given up. Whoever has them may come back.
+const RETRY_TICKS: u64 = 4;
+
+/// Says whether a correct member is among the nodes with these names.
+pub(crate) type IsBlocking<'a> = &'a dyn Fn(&BTreeSet<String>) -> bool;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Awaited,
+    /// Readers no longer wait. It is a problem until it is filled, or the operator accepts it.
+    GivenUp,
+    /// The operator has accepted its loss, or the node's own retention would drop it.
+    Unwanted,
+}
 
 struct Gap {
     positions: Range<u64>,
-    /// The trail at its end. Without one, it cannot be filled.
+    /// The trail at its end, unless the checkpoint has none.
     trail: [u8; 32],
+    state: State,
     /// Ticks without progress.
     stalled: u32,
-    /// The members that have said that they no longer have its last batch.
+    /// Those that have had their say about its last batch.
+    tried: BTreeSet<String>,
+    /// Those of them that no longer have it.
     gone_at: BTreeSet<String>,
-    is_given_up: bool,
-    /// Whether it is given up, and due for another try.
-    is_retried: bool,
+    /// While it has no trail, those that have sent a batch, by the trail that follows from that.
+    claims: BTreeMap<[u8; 32], BTreeSet<String>>,
 }
 
 impl Gap {
     fn new(positions: Range<u64>, trail: [u8; 32]) -> Self {
-        let (is_given_up, gone_at) = (trail == NO_HASH, BTreeSet::new());
-        Self { positions, trail, stalled: 0, gone_at, is_given_up, is_retried: false }
+        let (stalled, tried, gone_at, claims) = Default::default();
+        Self { positions, trail, state: State::Awaited, stalled, tried, gone_at, claims }
     }
+
+    /// One sealer's word that it lacks the trail leaves a checkpoint without one. The others still
+    /// have it, so the gap takes the one on which a blocking set agrees.
+    fn hear_claim(&mut self, from: &str, link: &Link, is_blocking: IsBlocking<'_>) {
+        let end = link.appended.position.saturating_add(link.appended.count.into());
+        if end == self.positions.end && self.claims.values().all(|names| !names.contains(from)) {
+            let claimants = self.claims.entry(link.trail()).or_default();
+            claimants.insert(from.to_owned());
+            if is_blocking(claimants) {
+                self.trail = link.trail();
+            }
+        }
+    }
+}
+
+/// What came of a peer's batches.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Filled {
+    Nothing,
+    Some,
+    /// They do not fit the entries that the node had before.
+    Diverged,
 }
 
 pub(crate) struct Gaps {
@@ -44,13 +79,20 @@ pub(crate) struct Gaps {
     open: Vec<Gap>,
     /// The end of the last gap that retention has overtaken before it was filled, since the start.
     overtaken_until: u64,
+    /// Losses before this position are accepted.
+    accepted_until: u64,
+    ticks: u64,
+    /// The tick from which entries that were given up may be asked for again.
+    retry_at: u64,
 }
 
 impl Gaps {
     pub(crate) fn load(store: &mut Store) -> Self {
         let gap = |r: &mut Reader<'_>| Some(Gap::new(r.number()?..r.number()?, r.array()?));
         let open = store.tables.read(&Key::about(Subject::Gaps), |r| r.rest(gap));
-        Self { open: open.unwrap_or_default(), overtaken_until: 0 }
+        let accepted = store.tables.read(&Key::about(Subject::AcceptedLoss), |r| r.number());
+        let (open, accepted_until) = (open.unwrap_or_default(), accepted.unwrap_or(0));
+        Self { open, overtaken_until: 0, accepted_until, ticks: 0, retry_at: 0 }
     }
 
     fn save(&mut self, store: &mut Store) {
@@ -72,88 +114,130 @@ impl Gaps {
         self.save(store);
     }
 
-    fn awaited(&self) -> impl DoubleEndedIterator<Item = &Range<u64>> {
-        self.open.iter().filter(|gap| !gap.is_given_up).map(|gap| &gap.positions)
+    fn in_state(&self, state: State) -> impl DoubleEndedIterator<Item = &Range<u64>> {
+        self.open.iter().filter(move |gap| gap.state == state).map(|gap| &gap.positions)
     }
 
     /// From the first position that is on its way to the end of the last.
     pub(crate) fn coming(&self) -> (u64, u64) {
-        let (first, last) = (self.awaited().next(), self.awaited().next_back());
+        let [first, last] = [Iterator::next, DoubleEndedIterator::next_back]
+            .map(|take| take(&mut self.in_state(State::Awaited)));
         first.zip(last).map_or((0, 0), |(first, last)| (first.start, last.end))
     }
 
     pub(crate) fn missing_entries(&self) -> u64 {
-        self.awaited().map(|positions| positions.end - positions.start).sum()
+        self.in_state(State::Awaited).map(|positions| positions.end - positions.start).sum()
+    }
+
+    /// How many entries were given up, and the operator has yet to accept that.
+    pub(crate) fn lost_entries(&self) -> u64 {
+        self.in_state(State::GivenUp).map(|positions| positions.end - positions.start).sum()
     }
 
     pub(crate) fn is_coming(&self, position: u64) -> bool {
-        self.awaited().any(|positions| positions.contains(&position))
+        self.in_state(State::Awaited).any(|positions| positions.contains(&position))
     }
 
     /// The end of the last entries that the node has skipped, and no longer expects.
     pub(crate) fn lost_until(&self) -> u64 {
-        let given_up = self.open.iter().rfind(|gap| gap.is_given_up);
-        given_up.map_or(0, |gap| gap.positions.end).max(self.overtaken_until)
+        let lost = self.open.iter().rfind(|gap| gap.state != State::Awaited);
+        lost.map_or(0, |gap| gap.positions.end).max(self.overtaken_until)
     }
 
-    fn wanted_gap(&mut self) -> Option<&mut Gap> {
-        self.open.iter_mut().rfind(|gap| !gap.is_given_up || gap.is_retried)
+    /// Accepts the loss of all that was given up, and returns how many entries that is. The error
+    /// is the number of those that are still being fetched, which have to come or be given up first.
+    pub(crate) fn accept_loss(&mut self, store: &mut Store) -> Result<u64, u64> {
+        let (Some(last), lost) = (self.in_state(State::GivenUp).next_back(), self.lost_entries())
+        else {
+            return Ok(0);
+        };
+        if self.missing_entries() > 0 {
+            return Err(self.missing_entries());
+        }
+        self.accepted_until = last.end;
+        self.open.iter_mut().for_each(|gap| gap.state = State::Unwanted);
+        let mut bytes = Vec::new();
+        bytes.put_number(self.accepted_until);
+        store.tables.put(Key::about(Subject::AcceptedLoss), bytes);
+        Ok(lost)
     }
 
-    /// The position at which the next batch to fetch ends.
-    pub(crate) fn wanted(&mut self) -> Option<u64> {
-        self.wanted_gap().map(|gap| gap.positions.end)
+    /// The position at which the next batch to fetch ends. Gaps that were given up take turns.
+    pub(crate) fn wanted(&self) -> Option<u64> {
+        let lost = self.in_state(State::GivenUp).count();
+        let turn = ((self.ticks / u64::from(SILENT_TICKS)) as usize).checked_rem(lost);
+        let retried = turn.filter(|_| self.retry_at <= self.ticks);
+        let retried = || self.in_state(State::GivenUp).nth_back(retried?);
+        self.in_state(State::Awaited).next_back().or_else(retried).map(|positions| positions.end)
     }
 
-    pub(crate) fn hear_gone(&mut self, from: &str, end: u64) {
+    /// Where the gap that ends at `end` starts.
+    pub(crate) fn start_of(&self, end: u64) -> u64 {
+        self.open.iter().find(|gap| gap.positions.end == end).map_or(0, |gap| gap.positions.start)
+    }
+
+    /// Whether asking `source` for the batch that ends at `end` could tell anything new.
+    pub(crate) fn may_help(&self, source: &str, end: u64) -> bool {
+        let gap = self.open.iter().find(|gap| gap.positions.end == end && gap.trail == NO_HASH);
+        gap.is_none_or(|gap| gap.claims.values().all(|names| !names.contains(source)))
+    }
+
+    /// `from` had nothing that ends at `end`, or did not answer.
+    pub(crate) fn hear_nothing(&mut self, from: &str, end: u64, is_gone: bool) {
+        self.retry_at = self.ticks + RETRY_TICKS;
         if let Some(gap) = self.open.iter_mut().find(|gap| gap.positions.end == end) {
-            gap.gone_at.insert(from.to_owned());
+            gap.tried.insert(from.to_owned());
+            gap.gone_at.extend(is_gone.then(|| from.to_owned()));
         }
     }
 
-    /// `unwanted` is the position before which the node's own retention drops entries.
-    pub(crate) fn tick(&mut self, store: &mut Store, file: &ClusterFile, unwanted: u64) {
-        let is_late = |gap: &Gap| gap.positions.end <= unwanted && gap.trail != NO_HASH;
-        if self.open.iter().any(is_late) {
-            let late = self.open.iter_mut().filter(|gap| is_late(gap));
-            late.for_each(|gap| *gap = Gap::new(gap.positions.clone(), NO_HASH));
-            self.save(store);
-        }
-        let Some(gap) = self.wanted_gap() else {
-            for gap in self.open.iter_mut().filter(|gap| gap.trail != NO_HASH) {
-                gap.stalled += 1;
-                if gap.stalled >= RETRY_TICKS {
-                    (gap.is_retried, gap.stalled) = (true, 0);
-                }
-            }
+    /// Lets go of the gaps before `unwanted`, from where the node's own retention keeps entries.
+    pub(crate) fn drop_before(&mut self, unwanted: u64) {
+        let until = unwanted.max(self.accepted_until);
+        let late = self.open.iter_mut().filter(|gap| gap.positions.end <= until);
+        late.for_each(|gap| gap.state = State::Unwanted);
+    }
+
+    /// Gives up the gap that is being fetched, if none of the `sources` helps.
+    pub(crate) fn tick<'a>(
+        &mut self,
+        mut sources: impl Iterator<Item = &'a str>,
+        is_blocking: IsBlocking<'_>,
+    ) {
+        self.ticks += 1;
+        let Some(gap) = self.open.iter_mut().rfind(|gap| gap.state == State::Awaited) else {
             return;
         };
-        let gone_at: NodeSet = gap.gone_at.iter().filter_map(|name| file.node(name)).collect();
-        let is_gone = gap.is_retried || !file.trust.has_closed_set(file.trust.nodes() - gone_at);
+        let is_gone = sources.all(|name| gap.tried.contains(name)) && is_blocking(&gap.gone_at);
         gap.stalled += 1;
         if gap.stalled >= if is_gone { GONE_TICKS } else { SILENT_TICKS } {
-            (gap.is_given_up, gap.is_retried, gap.stalled) = (true, false, 0);
+            gap.state = State::GivenUp;
         }
     }
 
-    /// Takes a peer's batches that end at `end`, and tells `found` of each. Returns whether they
-    /// fit the entries that the node had before.
+    /// Takes the batches that `from` has sent for `end`, and tells `found` of each.
     pub(crate) fn fill(
         &mut self,
         store: &mut Store,
-        end: u64,
-        parts: Vec<Bytes>,
+        (from, end, parts): (&str, u64, Vec<Bytes>),
+        is_blocking: IsBlocking<'_>,
         mut found: impl FnMut(&Appended, BatchHash),
-    ) -> Result<bool, String> {
-        let is_open = |gap: &&mut Gap| gap.positions.end == end && gap.trail != NO_HASH;
-        let Some(gap) = self.open.iter_mut().find(is_open) else { return Ok(true) };
-        let (mut parts, mut outcome) = (parts.into_iter(), Ok(true));
+    ) -> Result<Filled, String> {
+        let is_open = |gap: &&mut Gap| gap.positions.end == end && gap.state != State::Unwanted;
+        let Some(gap) = self.open.iter_mut().find(is_open) else { return Ok(Filled::Nothing) };
+        let (mut parts, mut outcome) = (parts.into_iter(), Ok(Filled::Nothing));
         while let Some((head, batch)) = parts.next().zip(parts.next())
             && !gap.positions.is_empty()
-            && gap.trail != NO_HASH
+            && (gap.trail != NO_HASH || gap.positions.end == end)
         {
-            let Some(link) = Link::decode(&head, batch).filter(|link| link.trail() == gap.trail)
-            else {
+            let link = Link::decode(&head, batch);
+            if let Some(link) = link.as_ref().filter(|_| gap.trail == NO_HASH) {
+                gap.hear_claim(from, link, is_blocking);
+                if gap.trail == NO_HASH {
+                    break;
+                }
+            }
+            let Some(link) = link.filter(|link| link.trail() == gap.trail) else {
                 outcome = Err("its entries do not have the checkpoint's hash".to_owned());
                 break;
             };
@@ -162,12 +246,12 @@ impl Gaps {
             if position < start
                 || (position == start && own.is_some_and(|own| own != link.previous))
             {
-                (*gap, outcome) = (Gap::new(gap.positions.clone(), NO_HASH), Ok(false));
+                (gap.state, outcome) = (State::GivenUp, Ok(Filled::Diverged));
                 break;
             }
             store.put_link(&link);
             found(&link.appended, link.hash);
-            *gap = Gap::new(start..position, link.previous);
+            (*gap, outcome) = (Gap::new(start..position, link.previous), Ok(Filled::Some));
         }
         self.save(store);
         outcome

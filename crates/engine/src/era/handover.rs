@@ -1,7 +1,8 @@
 //! Step 6: lays a store out for the next era, once it has all that the checkpoint names.
 //!
-//! Decisions in ordered notes stay. Undecided votes begin again with the node's first bit, and all
-//! else that it has said is dropped, since it was said under other trust and another coin.
+//! Decisions in ordered notes stay. Undecided votes begin again with the node's own proposal, and
+//! all else that it has said is dropped, since it was said under other trust and another coin. A bit
+//! that it only relayed may be one that none but faulty nodes proposed.
 
 use asymbft_consensus::InstanceId;
 use asymbft_log::{Head, Slot, Storage as _, WINDOW};
@@ -15,11 +16,11 @@ use crate::{reserve, resync};
 /// How many decisions are compared with the notes at a time.
 const HISTORY_PAGE: usize = 32_768;
 
-/// All that the store holds must be committed. Returns the length that its log had.
-pub(crate) fn hand_over(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) -> u64 {
+/// All that the store holds must be committed.
+pub(crate) fn hand_over(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) {
     carry_votes(store);
     withdraw_unsettled(store);
-    let length = move_head(store, file, checkpoint);
+    move_head(store, file, checkpoint);
     let old = store.era_file(store.heritage.era);
     let eras = (store.heritage.era + 1..=file.era).filter_map(|era| store.era_file(era));
     let renewals: Vec<_> = eras.filter_map(|file| file.renews.clone()).collect();
@@ -35,7 +36,6 @@ pub(crate) fn hand_over(store: &mut Store, file: &ClusterFile, checkpoint: &Chec
     store.heritage.first_decision = store.totals.decisions;
     store.heritage.notes = checkpoint.notes;
     store.save_heritage();
-    length
 }
 
 fn carry_votes(store: &mut Store) {
@@ -44,12 +44,12 @@ fn carry_votes(store: &mut Store) {
         undecided.extend(store.undecided(&mut cursor));
     }
     for id in undecided {
-        let proposal = store.first_value(&id).filter(|_| !id.topic.is_reserved());
+        let proposal = store.proposal(&id).filter(|_| !id.topic.is_reserved());
         store.reopen(&id, proposal);
     }
 }
 
-/// A naive node may have decided what no ordered note has. It proposes that bit again.
+/// A naive node may have decided what no ordered note has. The vote begins again there too.
 fn withdraw_unsettled(store: &mut Store) {
     let mut from = store.heritage.first_decision;
     while store.totals.decisions - store.heritage.withdrawn > store.heritage.settled {
@@ -65,13 +65,14 @@ fn withdraw_unsettled(store: &mut Store) {
                 line.without(settled).map(|line| line.instances().collect()).unwrap_or_default();
             for (id, bit) in unsettled {
                 store.note_withdrawal(&id, bit);
-                store.reopen(&id, Some(bit));
+                let proposal = store.proposal(&id);
+                store.reopen(&id, proposal);
             }
         }
     }
 }
 
-fn move_head(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) -> u64 {
+fn move_head(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) {
     let old = store.head();
     let length = old.as_ref().map_or(0, |head| head.length);
     let old_lanes = store.era_file(store.heritage.era).map_or(0, |old| old.members.len());
@@ -96,5 +97,4 @@ fn move_head(store: &mut Store, file: &ClusterFile, checkpoint: &Checkpoint) -> 
         hash: checkpoint.hash,
     });
     store.set_trail(checkpoint.length, checkpoint.trail);
-    length
 }

@@ -4,20 +4,28 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use asymbft_consensus::Version;
+use asymbft_log::Storage as _;
 use asymbft_proof::{Change, Checkpoint, ClusterFile, Renewal};
 use asymbft_trust::{NodeId, NodeSet};
 
 use super::chain::Chain;
 use super::consent::Consent;
-use super::contacts::Contacts;
+use super::contacts::{Contacts, Relation};
 use super::desk::Desk;
+use super::edits::Edit;
 use super::gaps::Gaps;
 use super::handover::hand_over;
+use super::reach::Probes;
+use super::self_approval::SelfApprovals;
 use super::signatures::Signatures;
+use super::sources::Sources;
+use super::standing::Scopes;
 use super::transfer::Transfer;
 use crate::allowance::Allowance;
 use crate::config::{Config, rules_of};
+use crate::disk::{Key, Subject};
 use crate::effects::Role;
+use crate::status::Problem;
 use crate::store::{Shelf, Store};
 
 /// All that a node knows of eras, whether or not it takes part in one.
@@ -29,6 +37,13 @@ pub(crate) struct Passage {
     pub(crate) gaps: Gaps,
     pub(super) contacts: Contacts,
     pub(super) signatures: Signatures,
+    pub(crate) self_approvals: SelfApprovals,
+    pub(super) scopes: Scopes,
+    pub(super) probes: Probes,
+    pub(super) sources: Sources,
+    edits: Vec<Edit>,
+    /// Whether the node's log kept up with its era at the last tick.
+    pub(super) is_level: bool,
     /// By the name of the caller. Strangers share the empty one.
     pub(super) allowances: BTreeMap<String, Allowance>,
     transfer: Option<Transfer>,
@@ -41,7 +56,7 @@ pub(crate) struct Passage {
     /// Whether an era has renewed this very process, which no correct peer then refuses.
     is_renewed: bool,
     /// Whether its own old entries are others than the cluster's.
-    pub(crate) has_diverged: bool,
+    pub(super) has_diverged: bool,
     /// Whether something has happened that may call for a request.
     pub(super) is_stirred: bool,
 }
@@ -55,35 +70,89 @@ impl Passage {
             gaps: Gaps::load(store),
             contacts: Contacts::default(),
             signatures: Signatures::default(),
+            self_approvals: SelfApprovals::load(config.clone(), store),
+            scopes: Scopes::default(),
+            probes: Probes::default(),
+            sources: Sources::default(),
+            edits: Vec::new(),
+            is_level: false,
             allowances: BTreeMap::new(),
             transfer: None,
             renewal: None,
             is_forgetful: false,
             is_doubted: false,
             is_renewed: false,
-            has_diverged: false,
+            has_diverged: store.tables.get(&Key::about(Subject::Diverged)).is_some(),
             is_stirred: true,
             config,
         };
-        passage.arrive();
+        passage.begin_era(store);
         passage
     }
 
-    /// Starts afresh in what has become the current era.
-    pub(super) fn arrive(&mut self) {
-        let others = |also_former| {
-            let mut contacts = self.chain.contacts(also_former);
-            contacts.retain(|(name, _)| *name != self.config.name());
-            contacts
-        };
-        self.contacts.enter(self.chain.current().era, &others(false), &others(true));
+    /// A closing proof has taken the node to a later era.
+    pub(super) fn arrive(&mut self, store: &mut Store) {
+        if let Some(closing) = store.closing(self.file().era - 1) {
+            self.self_approvals.note_closing(store, &closing);
+        }
+        self.begin_era(store);
+    }
+
+    /// Starts afresh in the current era.
+    fn begin_era(&mut self, store: &mut Store) {
+        self.edits = self.chain.edits(store);
+        let edited = self.edits.iter().filter_map(|edit| match edit {
+            Edit::Address(name, address) => Some((name.clone(), address.clone())),
+            _ => None,
+        });
+        let addresses = edited.chain(self.config.addresses.clone()).collect();
+        let mut contacts = self.chain.contacts();
+        contacts.retain(|(name, ..)| name != self.config.name());
+        self.contacts.enter(self.chain.current().era, contacts, addresses);
         self.desk.clear();
+        self.is_level = false;
         (self.signatures, self.transfer, self.renewal) = Default::default();
         (self.is_forgetful, self.is_doubted, self.is_stirred) = (false, false, true);
         let is_own = |renewal: &Renewal| {
             renewal.node == self.config.name() && renewal.run == self.config.origin.run
         };
         self.is_renewed |= self.chain.current().renews.as_ref().is_some_and(is_own);
+    }
+
+    /// An earlier era's file has come, whose members may have entries that nobody else has.
+    pub(super) fn meet_former_members(&mut self, store: &mut Store) {
+        self.edits = self.chain.edits(store);
+        for (name, place, relation) in self.chain.contacts() {
+            if relation != Relation::Member && name != self.config.name() {
+                self.contacts.add(&name, &place, Relation::Former);
+            }
+        }
+    }
+
+    /// Where the node dials some members or the dealer, in place of their era's addresses.
+    pub(crate) fn addresses(&self) -> &BTreeMap<String, String> {
+        self.contacts.addresses()
+    }
+
+    pub(super) fn note_divergence(&mut self, store: &mut Store) {
+        self.has_diverged = true;
+        store.tables.put(Key::about(Subject::Diverged), Vec::new());
+    }
+
+    pub(crate) fn problems(&self) -> Vec<Problem> {
+        let (missing, lost) = (self.gaps.missing_entries(), self.gaps.lost_entries());
+        let mut problems = Vec::from_iter(self.has_diverged.then_some(Problem::Diverged));
+        // A node that has left keeps its gaps, and nobody needs it to fill them.
+        if self.me().is_some() {
+            problems.extend((missing > 0).then_some(Problem::MissingEntries(missing)));
+            problems.extend((lost > 0).then_some(Problem::LostEntries(lost)));
+            let spent = self.self_approvals.exhausted().filter(|n| self.file().node(n).is_some());
+            problems.extend(spent.map(|name| Problem::ApprovalsSpent(name.to_owned())));
+        }
+        let is_overridden = |edit: &&Edit| matches!(edit, Edit::Address(name, _) if self.config.addresses.contains_key(name));
+        let edits = self.edits.iter().filter(|edit| !is_overridden(edit));
+        problems.extend(edits.cloned().map(Problem::Edited));
+        problems
     }
 
     pub(crate) fn file(&self) -> &Arc<ClusterFile> {
@@ -105,6 +174,8 @@ impl Passage {
             Role::Unapproved
         } else if self.is_forgetful {
             Role::Renewing
+        } else if store.heritage.era < file.era && file.era == 1 {
+            Role::Unrestored
         } else if store.heritage.era < file.era {
             Role::Fetching
         } else {
@@ -127,8 +198,11 @@ impl Passage {
     }
 
     pub(crate) fn hand_over(&mut self, store: &mut Store, checkpoint: &Checkpoint) {
-        let length = hand_over(store, self.chain.current(), checkpoint);
-        self.has_diverged |= length > checkpoint.length;
+        let (length, hash) = store.head().map_or((0, [0; 32]), |head| (head.length, head.hash));
+        hand_over(store, self.chain.current(), checkpoint);
+        if length > checkpoint.length || (length == checkpoint.length && hash != checkpoint.hash) {
+            self.note_divergence(store);
+        }
         self.gaps.add(store, length..checkpoint.length, checkpoint.trail);
         self.is_stirred = true;
     }
@@ -153,7 +227,7 @@ impl Passage {
         if let Some(closing) = self.signatures.proof(file, me, next)
             && self.chain.extend(store, &closing).is_ok()
         {
-            self.arrive();
+            self.arrive(store);
         }
     }
 
@@ -173,10 +247,14 @@ impl Passage {
     /// Says whether the node asks. In a first era of protocol 1, its peers may know nothing of eras.
     pub(crate) fn ask_for_renewal(&mut self) -> bool {
         let (file, Config { origin, keys, .. }) = (self.chain.current(), &*self.config);
-        let is_possible = file.era > 1 || rules_of(file).is_ok_and(|rules| rules.1 >= Version::Two);
+        let is_possible =
+            !file.starts_empty() || rules_of(file).is_ok_and(|rules| rules.1 >= Version::Two);
         if self.renewal.is_none() && is_possible && self.config.self_approvals_per_hour > 0 {
             let (node, data_id) = (self.config.name().to_owned(), origin.data_id.clone());
-            let text = file.renewed(Some(&Renewal { node, data_id, run: origin.run }));
+            let renewal = Renewal { node, data_id, run: origin.run };
+            let Ok(text) = file.followed_by(&file.configuration(), Some(&renewal)) else {
+                return false;
+            };
             let mut change = Change::new(text, Vec::new());
             change.merge(keys.sign(&change.statement(&file.id, file.digest)));
             self.renewal = (!change.approvals.is_empty()).then_some((change, 0));
@@ -184,18 +262,28 @@ impl Passage {
         self.renewal.is_some()
     }
 
-    /// `is_stranded` says whether the log still cannot catch up.
-    pub(crate) fn tick(&mut self, store: &mut Store, length: u64, is_stranded: bool) {
+    /// `is_stranded` says whether the log cannot catch up, and `is_level` whether it has.
+    pub(crate) fn tick(
+        &mut self,
+        store: &mut Store,
+        length: u64,
+        is_stranded: bool,
+        is_level: bool,
+    ) {
         (self.contacts.ticks, self.is_stirred) = (self.contacts.ticks + 1, true);
+        self.is_level = is_level;
         self.desk.tick();
-        let unwanted = match self.config.log_retention_entries {
+        self.self_approvals.tick();
+        self.probes.tick();
+        self.gaps.drop_before(match self.config.log_retention_entries {
             0 => 0,
             retention => length.saturating_sub(retention),
-        };
-        if store.heritage.era == self.file().era {
-            self.gaps.tick(store, self.chain.current(), unwanted);
+        });
+        let may_fetch = self.me().is_some() && self.chain.lacking().is_none() && store.room() > 0;
+        if store.heritage.era == self.file().era && may_fetch {
+            self.gaps.tick(self.contacts.sources(), &|names| self.chain.is_blocking(names));
         }
-        if is_stranded || self.is_doubted {
+        if is_stranded || self.is_doubted || self.role(store) == Role::Unrestored {
             self.ask_for_renewal();
         } else if !self.is_forgetful {
             self.renewal = None;

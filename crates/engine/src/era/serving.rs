@@ -4,17 +4,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::approval::{Motion, may_be_routine};
+use super::approval::{MAX_CHANGE_BYTES, Motion, may_be_routine};
+use super::contacts::Relation;
 use super::passage::Passage;
+use super::sources::LARGEST_PAGE_BYTES;
 use super::talk::{self, Remarks, Reply, Request};
 use super::transfer;
 use crate::allowance::{Allowance, Waste};
+use crate::codec::Reader;
 use crate::effects::{Effects, Notice, Response, Role};
 use crate::event::Caller;
 use crate::store::Store;
 
-/// How many bytes of batches go into a reply.
-const PAST_BYTES: usize = 4 << 20;
+/// How many bytes of batches go into a reply, if its request does not say.
+const PAST_BYTES: u64 = 4 << 20;
 
 type Served = (Reply, Vec<Bytes>);
 
@@ -33,7 +36,9 @@ impl Passage {
         request: &[u8],
         effects: &mut Effects,
     ) {
-        let from = from.filter(|(name, _)| self.contacts.get(name).is_some_and(|c| !c.is_former));
+        let from = from.filter(|(name, _)| {
+            self.contacts.get(name).is_some_and(|contact| contact.relation == Relation::Member)
+        });
         let (name, mut waste) = (from.map(|(name, _)| name), Waste::Page);
         let (reply, parts) = match (talk::decode(request), name) {
             (Some((Request::Hail(hail), _)), _) => {
@@ -51,11 +56,14 @@ impl Passage {
                     }
                 }
             }
-            (Some((request, _)), Some(name)) => {
-                if matches!(request, Request::Endorse(_) | Request::Petition(_)) {
+            (Some((request, parts)), Some(name)) => {
+                if !matches!(request, Request::Chunks(..) | Request::Past(_) | Request::Earlier(_))
+                {
                     waste = Waste::Garbage;
                 }
-                self.serve_member(store, name, request)
+                let extent = &mut Reader(parts.first().map_or(&[], |part| part));
+                let extent = (extent.number().unwrap_or(PAST_BYTES), extent.number().unwrap_or(0));
+                self.serve_member(store, name, request, extent)
             }
             (request, _) => {
                 waste = if request.is_none() { Waste::Garbage } else { waste };
@@ -81,12 +89,19 @@ impl Passage {
                 .map(|closing| closing.statement.sha256()),
             is_whole: self.role(store) == Role::Member
                 && self.chain.lacking().is_none()
-                && self.gaps.missing_entries() == 0,
+                && self.gaps.missing_entries() + self.gaps.lost_entries() == 0
+                && self.is_level,
         }
     }
 
-    fn serve_member(&mut self, store: &mut Store, name: &str, request: Request) -> Served {
-        let file = self.chain.current();
+    fn serve_member(
+        &mut self,
+        store: &mut Store,
+        name: &str,
+        request: Request,
+        (bytes, start): (u64, u64),
+    ) -> Served {
+        let file = &self.file().clone();
         let or_not_yet = |parts: Vec<Bytes>| match parts.is_empty() {
             true => no("it does not have that"),
             false => (Reply::Done, parts),
@@ -95,7 +110,8 @@ impl Passage {
         let reply = match request {
             Request::Chunks(shelf, hash) => return or_not_yet(transfer::serve(store, shelf, hash)),
             Request::Past(end) => {
-                let parts = store.links_before(end, PAST_BYTES);
+                let parts =
+                    store.links_before(start..end, bytes.clamp(1, LARGEST_PAGE_BYTES) as usize);
                 let may_come =
                     store.heritage.era < file.era || self.gaps.is_coming(end.saturating_sub(1));
                 match parts.is_empty() && !may_come && !store.has_to_retrace(end) {
@@ -114,18 +130,25 @@ impl Passage {
                 found.ok_or_else(|| "it does not have that".to_owned())
             }
             Request::Endorse(change) | Request::Petition(change)
-                if !may_be_routine(&change, file) =>
+                if !may_be_routine(&change, file, &self.config) =>
             {
                 Err("its operator has to approve so long a file".to_owned())
             }
             Request::Endorse(change) if self.me().is_some() => {
                 Motion::new(change, file, &self.config)
-                    .and_then(|motion| self.desk.endorse(file, name, &motion))
+                    .and_then(|motion| self.self_approvals.give(store, file, name, &motion))
                     .map(Reply::Endorsed)
             }
             Request::Petition(change) if is_member => {
-                self.desk.petition(file, name, change, None).map(|_| Reply::Done)
+                self.take_renewal(store, name, change).map(|()| Reply::Done)
             }
+            Request::Reaffirm(change) | Request::Reach(change)
+                if change.cluster_file.len() > MAX_CHANGE_BYTES =>
+            {
+                Err("the change is over the limit of 1 MiB".to_owned())
+            }
+            Request::Reaffirm(change) => self.reaffirm(store, &change).map(Reply::Endorsed),
+            Request::Reach(change) => self.try_addresses(&change).map(Reply::Unreached),
             _ => Err("it takes no part in that era".to_owned()),
         };
         (reply.unwrap_or_else(Reply::No), Vec::new())

@@ -48,7 +48,8 @@ impl Signatures {
         }
         let is_known = file.node(&signature.node).is_some_and(|node| self.of(node).is_some());
         if !is_known && statement.era == file.digest {
-            self.signed.insert(keys.check(file, statement, signature)?, signed);
+            let (node, signature) = keys.check(file, statement, signature)?;
+            self.signed.insert(node, Signed { signature, ..signed });
         }
         Ok(())
     }
@@ -71,7 +72,10 @@ impl Signatures {
         let Some(statement) = checkpoint.map(|checkpoint| statement(file, checkpoint)) else {
             return false;
         };
-        let signed = keys.sign(&statement).map(|signature| Signed { statement, signature });
+        let signed = keys.sign(&statement).map(|whole| {
+            let signature = keys.check(file, &statement, &whole).map_or(whole, |(_, kept)| kept);
+            Signed { statement, signature }
+        });
         signed.map(|signed| self.signed.insert(me, signed)).is_ok()
     }
 
@@ -83,20 +87,32 @@ impl Signatures {
         next: &ClusterFile,
     ) -> Option<Closing> {
         let statement = &self.of(me)?.statement;
-        let signers = file.trust.closed_within(self.signers(statement));
-        let signatures: Vec<Signature> =
-            signers.iter().filter_map(|node| Some(self.of(node)?.signature.clone())).collect();
-        (!signers.is_empty()).then(|| Closing {
-            statement: statement.clone(),
-            signatures,
-            cluster_file: next.text.clone(),
-        })
+        let signers = self.signers(statement).iter();
+        let signed = signers.filter_map(|node| Some((node, self.of(node)?.signature.clone())));
+        let signatures = shortest_closed_set(file, signed.collect())?;
+        Some(Closing { statement: statement.clone(), signatures, cluster_file: next.text.clone() })
     }
 
     fn signers(&self, statement: &Statement) -> NodeSet {
         let alike = self.signed.iter().filter(|(_, signed)| signed.statement == *statement);
         alike.map(|(node, _)| *node).collect()
     }
+}
+
+/// The signatures of a closed set among these, which does without the longest where it can.
+pub(super) fn shortest_closed_set(
+    file: &ClusterFile,
+    mut signatures: BTreeMap<NodeId, Signature>,
+) -> Option<Vec<Signature>> {
+    let mut signers = file.trust.closed_within(signatures.keys().copied().collect());
+    let mut longest_first: Vec<_> = signers.iter().collect();
+    longest_first.sort_by_key(|node| std::cmp::Reverse(signatures[node].certificates.len()));
+    for node in longest_first {
+        let fewer = file.trust.closed_within(signers - node.into());
+        signers = if fewer.is_empty() { signers } else { fewer };
+    }
+    signatures.retain(|node, _| signers.contains(*node));
+    (!signers.is_empty()).then(|| signatures.into_values().collect())
 }
 
 fn statement(file: &ClusterFile, checkpoint: Checkpoint) -> Statement {

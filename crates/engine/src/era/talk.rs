@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::reach::Unreached;
 use crate::codec::{Put, Reader};
 use crate::store::Shelf;
 
@@ -23,9 +24,14 @@ pub(crate) enum Request {
     Endorse(Change),
     /// "Get this change, which renews me, approved and ordered."
     Petition(Change),
+    /// "Your operator has approved this change. Approve it as you print it for the current era."
+    Reaffirm(Change),
+    /// "Tell me whom you cannot reach at the addresses of this change."
+    Reach(Change),
     /// "Send the chunks that end with this hash."
     Chunks(Shelf, [u8; 32]),
-    /// "Send the batches that end at this position."
+    /// "Send the batches that end at this position." A binary part says about how many bytes,
+    /// and then the first position that is wanted.
     Past(u64),
     /// "Send the closing proof of this era, and what shows its file."
     Earlier(u64),
@@ -35,6 +41,8 @@ pub(crate) enum Request {
 pub(crate) enum Reply {
     Hail(Hail, Remarks),
     Endorsed(Signature),
+    /// Nothing while the sender is still trying.
+    Unreached(Option<Unreached>),
     /// The closing proof, and the one before it or else the first era's file.
     Earlier(Box<Closing>, Box<Result<Closing, String>>),
     /// The request is done. Whatever it asked for is in the binary parts.
@@ -69,7 +77,7 @@ pub(crate) struct Remarks {
     pub(crate) refused_run: Option<u64>,
     /// The hash of the checkpoint statement with which the caller's era began.
     pub(crate) anchor: Option<[u8; 32]>,
-    /// Whether the sender takes part in its era, and has nothing left to fetch.
+    /// Whether the sender takes part in its era, and lacks no entry that it wants.
     pub(crate) is_whole: bool,
 }
 

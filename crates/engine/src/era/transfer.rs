@@ -3,7 +3,7 @@
 use asymbft_proof::Checkpoint;
 use bytes::Bytes;
 
-use crate::store::{Chunk, NO_HASH, Shelf, Store, read_lines};
+use crate::store::{Chunk, NO_HASH, Shelf, Store};
 
 /// How many bytes of chunks are sent and taken at a time. A byte of notes is some four decisions.
 fn page_bytes(shelf: Shelf) -> usize {
@@ -63,10 +63,7 @@ pub(crate) fn take(
             return Err("its state does not have the checkpoint's hash".to_owned());
         }
         if shelf == Shelf::Notes {
-            for line in read_lines(&mut chunk.body()).unwrap_or_default() {
-                store.settle(line, &mut Vec::new());
-            }
-            store.save_heritage();
+            store.take_notes(&chunk);
         }
         (hash, size) = (chunk.previous(), size + chunk.0.len());
         store.put_chunk(shelf, chunk);

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
+use asymbft_log::Slot;
 use asymbft_proof::{Closing, ClusterFile};
+use asymbft_trust::NodeId;
 
 use super::state::Store;
 use super::tables::Archive;
@@ -12,6 +14,15 @@ use crate::disk::{DiskError, Key, Kind};
 /// An era's batches and the log's votes are numbered from its number, less one, in the bits above
 /// these. So what one era has left on the disk never passes for another's.
 const ERA_SHIFT: u32 = 40;
+/// No era has this number or a higher one. So the batches from a backup stand there: those of each
+/// origin as if in an era of their own, of which it is the only member.
+const RESTORED: u64 = 1 << 22;
+
+/// The slot of a backup's batch with this number, from the origin with that place in their list.
+pub(crate) fn restored_slot(origin: usize, number: u64) -> Option<Slot> {
+    let era = Some(RESTORED + origin as u64).filter(|era| *era < 2 * RESTORED)?;
+    Some(Slot { lane: NodeId::new(0)?, number: first_number(era) + number })
+}
 
 /// The first batch of each lane in an era, and the least sequence of its log's votes.
 pub(crate) fn first_number(era: u64) -> u64 {
@@ -91,11 +102,32 @@ impl Store {
         self.tables.read(&key(Kind::EraFile, era), parse)
     }
 
+    /// The last file of each earlier list of members that is here, from the latest back.
+    pub(crate) fn earlier_files(&mut self, current: u64) -> Vec<Arc<ClusterFile>> {
+        let (mut files, mut later) = (Vec::new(), self.tables.get(&key(Kind::Roster, current)));
+        for era in (1..current).rev() {
+            let Some(roster) = self.tables.get(&key(Kind::Roster, era)) else { break };
+            if later.replace(roster.clone()) != Some(roster) {
+                files.extend(self.era_file(era));
+            }
+        }
+        files
+    }
+
     pub(crate) fn put_era_file(&mut self, file: &ClusterFile) {
         let mut names = Vec::new();
         file.names().into_iter().for_each(|name| names.put_blob(name.as_bytes()));
         self.tables.put(key(Kind::Roster, file.era), names);
         self.tables.put(key(Kind::EraFile, file.era), file.text.clone());
+    }
+
+    /// Stores the origins of a backup's batches, for [`restored_slot`].
+    pub(super) fn put_origins(&mut self, mut names: Reader<'_>) {
+        for (name, era) in std::iter::from_fn(|| names.blob()).zip(RESTORED..) {
+            let mut roster = Vec::new();
+            roster.put_blob(name);
+            self.tables.put(key(Kind::Roster, era), roster);
+        }
     }
 
     pub(crate) fn drop_era_file(&mut self, era: u64) {

@@ -27,7 +27,7 @@ pub enum ReadError {
     Disk(#[from] DiskError),
 }
 
-fn slot_key(kind: Kind, slot: Slot) -> Key {
+pub(super) fn slot_key(kind: Kind, slot: Slot) -> Key {
     Key::new(kind).number(slot.lane.index() as u64).number(slot.number)
 }
 
@@ -60,17 +60,19 @@ pub(super) fn read_appended(position: u64, reader: &mut Reader<'_>) -> Option<Ap
     })
 }
 
+pub(super) fn decode_head(reader: &mut Reader<'_>) -> Option<Head> {
+    Some(Head {
+        epoch: reader.number()?,
+        lanes_done: reader.byte()?.into(),
+        length: reader.number()?,
+        hash: reader.array()?,
+        next: reader.rest(Reader::number)?,
+    })
+}
+
 impl Storage for Store {
     fn head(&mut self) -> Option<Head> {
-        self.tables.read(&Key::new(Kind::Head), |reader| {
-            Some(Head {
-                epoch: reader.number()?,
-                lanes_done: reader.byte()?.into(),
-                length: reader.number()?,
-                hash: reader.array()?,
-                next: reader.rest(Reader::number)?,
-            })
-        })
+        self.tables.read(&Key::new(Kind::Head), decode_head)
     }
 
     fn record_head(&mut self, head: &Head) {
@@ -114,22 +116,17 @@ impl Storage for Store {
         self.put_entry_keys(&appended.keys);
     }
 
+    fn has_room(&self) -> bool {
+        self.room() > 0
+    }
+
     fn forget_vote(&mut self, id: &InstanceId) {
         self.pages.remove(&mut self.tables, id);
     }
 
     fn keys_from(&mut self, position: u64) -> Vec<(EntryKey, u64)> {
-        let runs =
-            self.tables.committed.0.scan(Key::new(Kind::EntryKeys).number(position).onward());
-        let runs = runs.map(|entry| {
-            let (key, bytes) = entry?;
-            let last = u64::from_be_bytes(DiskError::unless_decoded(key.parts().array())?);
-            DiskError::unless_decoded(
-                Reader(&bytes)
-                    .rest(|r| Some((EntryKey(r.array()?), last.checked_sub(r.number()?)?))),
-            )
-        });
-        self.tables.check(runs.collect::<Result<Vec<_>, _>>()).unwrap_or_default().concat()
+        let keys = self.tables.committed.keys_from(position);
+        self.tables.check(keys).unwrap_or_default()
     }
 }
 
@@ -195,6 +192,19 @@ impl Store {
 }
 
 impl Archive {
+    /// The keys of all entries from `position` on, in order. Earlier ones may come too.
+    pub(super) fn keys_from(&self, position: u64) -> Result<Vec<(EntryKey, u64)>, DiskError> {
+        let runs = self.0.scan(Key::new(Kind::EntryKeys).number(position).onward()).map(|entry| {
+            let (key, bytes) = entry?;
+            let last = u64::from_be_bytes(DiskError::unless_decoded(key.parts().array())?);
+            DiskError::unless_decoded(
+                Reader(&bytes)
+                    .rest(|r| Some((EntryKey(r.array()?), last.checked_sub(r.number()?)?))),
+            )
+        });
+        Ok(runs.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
     /// Some entries from position `from` on, which must be below the log's length: each with its
     /// position and the name of the node that submitted it.
     pub fn entries(&self, from: u64) -> Result<Vec<(u64, Arc<str>, Bytes)>, ReadError> {

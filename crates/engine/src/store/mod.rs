@@ -3,6 +3,7 @@
 //! One step of the engine is one batch. Instances are stored 64 to a page and decisions in runs, so
 //! that a step with thousands of them writes dozens of keys.
 
+mod agreed;
 mod chunks;
 mod decision;
 mod eras;
@@ -16,7 +17,7 @@ mod tables;
 mod trail;
 
 pub(crate) use self::chunks::{Chunk, NO_HASH, Shelf};
-pub(crate) use self::eras::{first_epoch, first_number};
+pub(crate) use self::eras::{first_epoch, first_number, restored_slot};
 pub use self::history::Decided;
 pub use self::log::ReadError;
 pub(crate) use self::note::{Draft, Line, put_lines, read_lines};

@@ -1,6 +1,6 @@
 //! Instances, stored and cached by pages of neighbouring sequences.
 
-use asymbft_consensus::{Decision, InstanceId, Topic};
+use asymbft_consensus::{Decision, InstanceId, Message, Round, Topic};
 use bytes::BufMut;
 use foldhash::HashMap;
 use smallvec::SmallVec;
@@ -24,6 +24,8 @@ pub(super) struct Page {
     /// Bit `i` says whether the page's sequence `i` has a cell.
     present: u64,
     cells: Vec<Cell>,
+    /// On a topic for votes: the sequences that own clients have proposed, and their first bits.
+    proposals: Option<[u64; 2]>,
     is_dirty: bool,
     is_marked_undecided: bool,
     is_recent: bool,
@@ -33,6 +35,38 @@ impl Page {
     pub(super) fn get(&self, sequence: u64) -> Option<&Cell> {
         let (bit, rank) = self.locate(sequence);
         (self.present & bit != 0).then(|| &self.cells[rank])
+    }
+
+    /// The bit that the node stands for, in this era and the next. On an open topic that is the one
+    /// that it began with, or else has decided.
+    pub(super) fn proposal(&self, sequence: u64) -> Option<bool> {
+        let (bit, _) = self.locate(sequence);
+        match (self.proposals, self.get(sequence)?) {
+            (Some([proposed, bits]), _) => (proposed & bit != 0).then_some(bits & bit != 0),
+            (None, Cell::Decided(decision, _)) => Some(decision.value),
+            (None, Cell::Open(codes)) => {
+                codes.iter().find_map(|code| match code.message(Some)? {
+                    Message::Value(Round::FIRST, bit) => Some(bit),
+                    _ => None,
+                })
+            }
+        }
+    }
+
+    /// Starts to tell proposals from relayed bits. Earlier releases did not, so all theirs count.
+    fn list_proposals(&mut self) {
+        let cells = (0..PAGE_CELLS).filter_map(|cell| Some((1 << cell, self.proposal(cell)?)));
+        let add =
+            |[all, bits]: [u64; 2], (cell, bit)| [all | cell, bits | if bit { cell } else { 0 }];
+        self.proposals = Some(cells.fold([0; 2], add));
+    }
+
+    /// The cells that are decided, and their bits.
+    pub(super) fn decisions(&self) -> [u64; 2] {
+        (0..PAGE_CELLS).fold([0; 2], |[all, bits], cell| match self.get(cell) {
+            Some(Cell::Decided(own, _)) => [all | 1 << cell, bits | u64::from(own.value) << cell],
+            _ => [all, bits],
+        })
     }
 
     fn locate(&self, sequence: u64) -> (u64, usize) {
@@ -45,6 +79,7 @@ impl Page {
     }
 
     /// The bitmap, and then each cell: its number of codes and those, or zero and the decision.
+    /// Last come the proposals, which earlier releases do not read.
     fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(8 + 8 * self.cells.len());
         bytes.put_u64(self.present);
@@ -61,10 +96,11 @@ impl Page {
                 }
             }
         }
+        self.proposals.into_iter().flatten().for_each(|word| bytes.put_number(word));
         bytes
     }
 
-    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         let present = u64::from_be_bytes(reader.array()?);
         let cells = (0..present.count_ones()).map(|_| match reader.number()? {
             0 => Some(Cell::Decided(read_decision(reader)?, reader.number()?)),
@@ -72,12 +108,15 @@ impl Page {
                 (0..codes).map(|_| reader.array().map(Code)).collect::<Option<_>>().map(Cell::Open)
             }
         });
-        let page = Self { present, cells: cells.collect::<Option<_>>()?, ..Self::default() };
+        let cells = cells.collect::<Option<_>>()?;
+        let proposals =
+            if reader.is_empty() { None } else { Some([reader.number()?, reader.number()?]) };
+        let page = Self { present, cells, proposals, ..Self::default() };
         Some(Self { is_marked_undecided: page.has_undecided(), ..page })
     }
 }
 
-fn page_key(topic: &Topic, number: u64) -> Key {
+pub(super) fn page_key(topic: &Topic, number: u64) -> Key {
     Key::new(Kind::Page).text(topic.as_str()).number(number)
 }
 
@@ -101,7 +140,11 @@ impl Pages {
         {
             self.last = *self.places.entry((id.topic.clone(), number)).or_insert_with(|| {
                 let page = tables.read(&page_key(&id.topic, number), Page::decode);
-                self.cache.push((id.topic.clone(), number, page.unwrap_or_default()));
+                let mut page = page.unwrap_or_default();
+                if page.proposals.is_none() && !id.topic.is_open() && !id.topic.is_reserved() {
+                    page.list_proposals();
+                }
+                self.cache.push((id.topic.clone(), number, page));
                 self.cache.len() - 1
             });
         }
@@ -122,6 +165,18 @@ impl Pages {
             page.cells.insert(rank, Cell::Open(SmallVec::new()));
         }
         &mut page.cells[rank]
+    }
+
+    /// Notes a client's proposal in a vote that has a cell, unless an earlier one stands.
+    pub(super) fn note_proposal(&mut self, tables: &mut Tables, id: &InstanceId, bit: bool) {
+        let page = self.page(tables, id);
+        let (cell, _) = page.locate(id.sequence);
+        if let Some([proposed, bits]) = &mut page.proposals
+            && page.present & !*proposed & cell != 0
+        {
+            (*proposed, *bits) = (*proposed | cell, *bits | if bit { cell } else { 0 });
+            self.cell_mut(tables, id);
+        }
     }
 
     /// Removes the instance's cell.

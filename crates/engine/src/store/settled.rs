@@ -2,11 +2,15 @@
 
 use asymbft_consensus::{Decision, InstanceId, Message, Round, Storage as _};
 
-use super::note::Line;
+use super::chunks::{Chunk, Shelf};
+use super::note::{Line, put_lines, read_lines};
 use super::pages::Cell;
 use super::state::{Store, instance_key};
-use crate::codec::Reader;
+use crate::codec::{Put, Reader};
 use crate::disk::{Key, Kind};
+
+/// Starts a chunk of the notes that lists the origins of a backup's batches. No line starts so.
+const ORIGINS: [u8; 2] = [0xff, 0x7f];
 
 fn settled_key(line: &Line) -> Key {
     Key::new(Kind::Settled).text(line.topic.as_str()).number(line.page)
@@ -19,13 +23,48 @@ impl Store {
         self.tables.read(&settled_key(line), |r| Some((word(r)?, word(r)?))).unwrap_or_default()
     }
 
+    /// Settles the lines of an ordered note, and adds what is new in them to the chain of notes.
+    pub(crate) fn settle_note(
+        &mut self,
+        lines: Vec<Line>,
+        decided: &mut Vec<(InstanceId, Decision)>,
+    ) {
+        let added: Vec<_> =
+            lines.into_iter().filter_map(|line| self.settle(line, decided)).collect();
+        if !added.is_empty() {
+            let mut chunk = self.heritage.notes.to_vec();
+            put_lines(&mut chunk, &added);
+            self.extend_notes(chunk);
+        }
+    }
+
+    /// Adds the origins of a backup's batches to that chain, since no era's file has them.
+    pub(crate) fn note_origins(&mut self, names: &[String]) {
+        let mut chunk = [&self.heritage.notes[..], &ORIGINS].concat();
+        names.iter().for_each(|name| chunk.put_blob(name.as_bytes()));
+        self.take_notes(&Chunk(chunk.clone().into()));
+        self.extend_notes(chunk);
+    }
+
+    fn extend_notes(&mut self, chunk: Vec<u8>) {
+        self.heritage.notes = self.put_chunk(Shelf::Notes, Chunk(chunk.into()));
+        self.save_heritage();
+    }
+
+    /// Takes up what a chunk of that chain says.
+    pub(crate) fn take_notes(&mut self, chunk: &Chunk) {
+        if let Some(names) = chunk.body().0.strip_prefix(&ORIGINS) {
+            return self.put_origins(Reader(names));
+        }
+        for line in read_lines(&mut chunk.body()).unwrap_or_default() {
+            self.settle(line, &mut Vec::new());
+        }
+        self.save_heritage();
+    }
+
     /// Settles what is new in `line`, and returns that part. `decided` hears of each instance that
     /// the node had not decided so.
-    pub(crate) fn settle(
-        &mut self,
-        line: Line,
-        decided: &mut Vec<(InstanceId, Decision)>,
-    ) -> Option<Line> {
+    fn settle(&mut self, line: Line, decided: &mut Vec<(InstanceId, Decision)>) -> Option<Line> {
         let (listed, bits) = self.settled(&line);
         let line = line.without(listed)?;
         let words = [listed | line.listed, bits | line.bits].map(u64::to_be_bytes);
@@ -64,12 +103,18 @@ impl Store {
         self.announced(id).or_else(|| unsent(self))
     }
 
-    /// The bit with which the node began an undecided instance.
-    pub(crate) fn first_value(&mut self, id: &InstanceId) -> Option<bool> {
-        self.find_said(id, |said| match said {
-            Message::Value(Round::FIRST, bit) => Some(bit),
-            _ => None,
-        })
+    /// The bit that the node carries into the next era: its own client's first proposal, or on an
+    /// open topic the one that it has adopted.
+    pub(crate) fn proposal(&mut self, id: &InstanceId) -> Option<bool> {
+        self.pages.page(&mut self.tables, id).proposal(id.sequence)
+    }
+
+    /// A client has proposed `bit`. That counts even if the node has relayed a bit, or has decided.
+    #[inline]
+    pub(crate) fn note_proposal(&mut self, id: &InstanceId, bit: bool) {
+        if !id.topic.is_open() {
+            self.pages.note_proposal(&mut self.tables, id, bit);
+        }
     }
 
     fn find_said(

@@ -61,7 +61,7 @@ pub(crate) struct Heritage {
 }
 
 impl Heritage {
-    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+    pub(super) fn decode(reader: &mut Reader<'_>) -> Option<Self> {
         Some(Self {
             era: reader.number()?,
             first_decision: reader.number()?,
@@ -78,7 +78,7 @@ impl Archive {
         Ok(self.totals()?.commits)
     }
 
-    fn totals(&self) -> Result<Totals, DiskError> {
+    pub(super) fn totals(&self) -> Result<Totals, DiskError> {
         let Some(bytes) = self.0.get(&Key::new(Kind::Totals))? else {
             return Ok(Totals::default());
         };
@@ -111,7 +111,7 @@ impl Store {
             totals: committed.totals()?,
             tables: Tables::new(committed),
             pages: Pages::default(),
-            heritage: Heritage { era: (config.file.era == 1).into(), ..Heritage::default() },
+            heritage: Heritage { era: config.file.starts_empty().into(), ..Heritage::default() },
             trail_end: Some(DiskError::unless_decoded(trail_end)?),
             withdrawals: Vec::new(),
             history: history::Pending::default(),
@@ -121,6 +121,7 @@ impl Store {
             Some(heritage) => store.heritage = heritage,
             None => store.save_heritage(),
         }
+        store.tables.measure();
         Ok(store)
     }
 
@@ -132,8 +133,20 @@ impl Store {
         self.tables.put(Key::about(Subject::Heritage), bytes);
     }
 
-    pub(crate) fn disk_bytes(&self) -> u64 {
-        self.tables.committed.0.bytes()
+    /// How many more bytes the quota allows.
+    pub(crate) fn room(&self) -> u64 {
+        self.config.disk_quota_bytes.saturating_sub(self.tables.used_bytes())
+    }
+
+    /// The same for new work. The last twentieth is for finishing what is under way.
+    pub(crate) fn room_for_work(&self) -> u64 {
+        self.room().saturating_sub(self.config.disk_quota_bytes / 20)
+    }
+
+    /// Whether the node has said anything in the instance, or has decided it.
+    #[inline]
+    pub(crate) fn has_spoken(&mut self, id: &InstanceId) -> bool {
+        self.pages.page(&mut self.tables, id).get(id.sequence).is_some()
     }
 
     /// The instance's decision with its index, if it has one.

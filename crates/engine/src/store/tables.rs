@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::codec::Reader;
-use crate::disk::{Batch, Disk, DiskError, Key};
+use crate::disk::{Batch, Disk, DiskError, Key, LARGE_VALUE_BYTES};
 
 /// Reads what a node has committed, on any thread. Cloning is cheap.
 #[derive(Clone)]
@@ -24,11 +24,19 @@ pub(crate) struct Tables {
     pub(crate) committed: Archive,
     pending: Batch,
     failure: Option<DiskError>,
+    /// The room that all took when it was last measured, and the most that has been added since.
+    used_bytes: u64,
+}
+
+/// The most room that a write takes. A small value stands in the disk's journal too.
+fn room_for(key: &Key, value: &Bytes) -> u64 {
+    let bytes = (key.as_bytes().len() + value.len()) as u64;
+    if value.len() < LARGE_VALUE_BYTES { 2 * bytes } else { bytes }
 }
 
 impl Tables {
     pub(super) fn new(committed: Archive) -> Self {
-        Self { committed, pending: Batch::new(), failure: None }
+        Self { committed, pending: Batch::new(), failure: None, used_bytes: 0 }
     }
 
     pub(crate) fn get(&mut self, key: &Key) -> Option<Bytes> {
@@ -49,7 +57,22 @@ impl Tables {
     }
 
     pub(crate) fn put(&mut self, key: Key, value: impl Into<Bytes>) {
-        self.pending.insert(key, Some(value.into()));
+        let value = value.into();
+        self.used_bytes = self.used_bytes.saturating_add(room_for(&key, &value));
+        self.pending.insert(key, Some(value));
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.used_bytes
+    }
+
+    /// Asks the disk how much room it takes, and returns that.
+    pub(crate) fn measure(&mut self) -> u64 {
+        let pending =
+            self.pending.iter().filter_map(|(key, value)| Some(room_for(key, value.as_ref()?)));
+        let committed = self.committed.0.bytes();
+        self.used_bytes = committed.saturating_add(pending.sum());
+        committed
     }
 
     pub(crate) fn delete(&mut self, key: Key) {

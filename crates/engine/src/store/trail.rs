@@ -5,6 +5,8 @@
 //! entries, with their slots, positions and skips. Its hash is stored at every position between two
 //! of them, so a peer can hand out batches backwards from a checkpoint, each with the hash before.
 
+use std::ops::Range;
+
 use asymbft_log::{Appended, BatchHash, Storage as _};
 use bytes::{BufMut, Bytes};
 
@@ -101,11 +103,13 @@ impl Store {
         }
     }
 
-    /// About `limit` bytes of the batches that end at position `end`, last first, in two parts each.
-    pub(crate) fn links_before(&mut self, mut end: u64, limit: usize) -> Vec<Bytes> {
+    /// About `limit` bytes of the last batches at these positions, last first, in two parts each.
+    pub(crate) fn links_before(&mut self, positions: Range<u64>, limit: usize) -> Vec<Bytes> {
+        let Range { start, mut end } = positions;
         let (committed, mut parts, mut size) = (self.tables.committed.clone(), Vec::new(), 0);
         let mut records = committed.0.scan(Key::new(Kind::Appended)..appended_key(end, 0)).rev();
         while size < limit
+            && end > start
             && let Some(appended) = records.next().and_then(|entry| self.read_record(entry))
         {
             if appended.count == 0 {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use asymbft_engine::Archive;
 use asymbft_proof::{Change, ClusterFile};
-use asymbft_trust::Verdict;
+use asymbft_trust::{NodeSet, Verdict};
 
 use super::findings::Findings;
 use crate::Member;
-use crate::era::Era;
+use crate::era::{Era, altered_parts};
 use crate::plan::Lie;
 use crate::report::Promise;
 
@@ -17,6 +17,32 @@ impl Findings<'_> {
     pub(crate) fn consent(&mut self, member: Member, file: &ClusterFile) {
         let entry = self.plan.config.library.trust_entry(file, self.plan.name(member));
         self.consents.extend(entry.map(|entry| (member, entry)));
+    }
+
+    /// A member's operator has it approve this file.
+    pub(crate) fn approve(&mut self, member: Member, file: &Arc<ClusterFile>) {
+        self.consent(member, file);
+        if !self.plan.liars().contains(member) && self.approved.iter().all(|f| f.text != file.text)
+        {
+            self.approved.push(file.clone());
+        }
+    }
+
+    /// What is wrong with a next file that no correct operator has approved.
+    fn trespass(&self, old: &ClusterFile, new: &ClusterFile) -> Option<&'static str> {
+        let configuration = new.configuration();
+        if self.approved.iter().any(|file| file.text == new.text) {
+            return None;
+        } else if old.followed_by(&configuration, new.renews.as_ref()).as_ref() != Ok(&new.text) {
+            return Some("a spelling of one member's choice");
+        } else if self.approved.iter().any(|file| file.configuration() == configuration) {
+            return None;
+        }
+        let altered = altered_parts(old, new)
+            .map(|names| names.into_iter().filter_map(|name| self.plan.member(name)));
+        let altered = altered.map_or(self.plan.members(), NodeSet::from_iter);
+        (altered.len() > 1 || altered.meets(self.plan.correct()))
+            .then_some("more altered than one member's own part")
     }
 
     /// A node has come to the era of `file` by a closing proof.
@@ -40,9 +66,10 @@ impl Findings<'_> {
         let library = &self.plan.config.library;
         let is_same_trust = library.normal_form(&old.file) == library.normal_form(file);
         let is_valid = library.verdict(file) == Verdict::Valid;
+        let trespass = self.trespass(&old.file, file);
         let (left, joined) = (old.all() - new.all(), new.all() - old.all());
         let renewed = file.renews.as_ref().and_then(|renewal| self.plan.member(&renewal.node));
-        let is_among = |set: asymbft_trust::NodeSet| renewed.is_some_and(|m| set.contains(m));
+        let is_among = |set: NodeSet| renewed.is_some_and(|m| set.contains(m));
         for (what, has_happened) in [
             ("eras that began", true),
             ("eras with joiners", !joined.is_empty()),
@@ -55,6 +82,7 @@ impl Findings<'_> {
                 is_among(self.plan.correct()) && !self.plan.lies.contains(&Lie::Talk),
             ),
             ("renewals of wiped or restored nodes", is_among(self.plan.faulty)),
+            ("renewals of liars", is_among(self.plan.liars())),
             ("fourth eras", file.era == 4),
         ] {
             self.report.count(what, has_happened.into());
@@ -64,6 +92,11 @@ impl Findings<'_> {
         {
             let lack = if is_valid { "the approvals of both trusts" } else { "valid trust" };
             self.add(Promise::Consent, witness, &format!("let an era begin without {lack}"));
+        }
+        if let Some((witness, what)) =
+            self.eras[self.eras.len() - 1].standing.guild.iter().next().zip(trespass)
+        {
+            self.add(Promise::Ownership, witness, &format!("let an era begin with {what}"));
         }
         self.eras.push(new);
     }
@@ -86,6 +119,10 @@ impl Findings<'_> {
             let signers = self.register.signers(&eras[0].file, &closing.statement);
             closing.cluster_file == eras[1].file.text && eras[0].file.trust.has_closed_set(signers)
         });
+        if closings.iter().flat_map(|c| &c.signatures).any(|signed| !signed.certificates.is_empty())
+        {
+            self.add(Promise::Ownership, member, "holds a closing proof that a member has padded");
+        }
         if !is_true {
             self.add(Promise::Agreement, member, "holds a false closing proof");
         }

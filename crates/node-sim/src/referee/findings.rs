@@ -1,8 +1,10 @@
 //! The promises that a run has broken so far.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use asymbft_consensus::InstanceId;
+use asymbft_proof::ClusterFile;
 use asymbft_trust::{NodeId, NodeSet};
 
 use crate::Member;
@@ -19,13 +21,25 @@ pub(crate) struct Findings<'a> {
     pub(crate) register: Register,
     /// The entries of trust that each member's operator has given it.
     pub(super) consents: BTreeSet<(Member, String)>,
+    /// The files that correct members' operators have approved.
+    pub(super) approved: Vec<Arc<ClusterFile>>,
+    /// The correct members whose disks operators have replaced, and whom peers then refuse.
+    pub(crate) wiped: NodeSet,
 }
 
 impl<'a> Findings<'a> {
     pub(crate) fn new(plan: &'a Plan) -> Self {
         let first = plan.changes.as_ref().map_or(&plan.config.file, |changes| &changes.first);
-        let (report, register, consents) = Default::default();
-        Self { plan, report, eras: vec![Era::new(first.clone(), plan)], register, consents }
+        let (report, register, consents, approved, wiped) = Default::default();
+        Self {
+            plan,
+            report,
+            eras: vec![Era::new(first.clone(), plan)],
+            register,
+            consents,
+            approved,
+            wiped,
+        }
     }
 
     /// Notes what a node has done, unless it is faulty.
@@ -47,12 +61,6 @@ impl<'a> Findings<'a> {
     /// Those that are in the guild of any era.
     pub(super) fn guilds(&self) -> NodeSet {
         self.eras.iter().fold(NodeSet::EMPTY, |all, era| all | era.standing.guild)
-    }
-
-    /// Those that were outside the guild of an era that has ended.
-    pub(super) fn former_outsiders(&self) -> NodeSet {
-        let ended = self.eras.iter().rev().skip(1);
-        ended.fold(NodeSet::EMPTY, |all, era| all | (era.all() - era.standing.guild))
     }
 
     pub(super) fn is_wise(&self, node: Member, era: u64) -> bool {

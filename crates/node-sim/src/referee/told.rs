@@ -38,13 +38,20 @@ pub(crate) struct Told {
     refused: BTreeSet<Bytes>,
     /// What wise nodes have decided, and in which era first.
     lasting: BTreeMap<InstanceId, (bool, u64)>,
+    /// The payloads for which members of a guild have given receipts, by position.
+    pub(crate) acknowledged: BTreeMap<u64, Bytes>,
 }
 
 impl Told {
     pub(crate) fn new(nodes: usize) -> Self {
         let accounts = vec![Account::default(); nodes];
-        let (proposed, submitted, refused, lasting) = Default::default();
-        Self { accounts, proposed, submitted, refused, lasting }
+        let (proposed, submitted, refused, lasting, acknowledged) = Default::default();
+        Self { accounts, proposed, submitted, refused, lasting, acknowledged }
+    }
+
+    /// A node has got an empty disk.
+    pub(crate) fn forget(&mut self, node: NodeId) {
+        self.accounts[node.index()] = Account::default();
     }
 
     pub(crate) fn propose(&mut self, node: NodeId, id: &InstanceId, bit: bool) {
@@ -53,6 +60,15 @@ impl Told {
 
     pub(crate) fn submit(&mut self, node: NodeId, payload: &Bytes) {
         self.submitted.entry(payload.clone()).or_default().insert(node);
+    }
+
+    /// How often an entry was offered to the log by a node that had not offered it before.
+    pub(crate) fn submissions(&self) -> usize {
+        self.submitted.values().map(|nodes| nodes.len()).sum()
+    }
+
+    pub(crate) fn has_submitted(&self, node: NodeId) -> bool {
+        self.submitted.values().any(|nodes| nodes.contains(node))
     }
 
     pub(crate) fn refuse(&mut self, payload: &Bytes) {
@@ -161,6 +177,9 @@ impl Told {
         payload: &Bytes,
         findings: &mut Findings<'_>,
     ) {
+        if findings.guilds().contains(node) {
+            self.acknowledged.insert(position, payload.clone());
+        }
         let account = &mut self.accounts[node.index()];
         if position >= account.durable.log_length {
             findings.add(Promise::Durability, node, "gave a receipt beyond the log on its disk");
@@ -304,10 +323,7 @@ impl Told {
                     self.proposed.get(&(id.clone(), decision.value)).copied().unwrap_or_default()
                 }
             };
-            // Outside the guild, a node may relay what only faulty ones have sent. That bit is then
-            // its proposal in the next era.
-            let misled = words.senders(id, decision.value) & findings.former_outsiders();
-            if !guild.is_empty() && !guild.meets(backers | misled) {
+            if !guild.is_empty() && !guild.meets(backers) {
                 findings.add(
                     Promise::Validity,
                     node,

@@ -47,8 +47,21 @@ impl Words {
     ) {
         let is_to_early_build = findings.plan.early_builds.contains(to);
         let outcome = wire::read(frame, |record| {
+            use Resync::{Commit, Forked, Full, Head, Places, Window};
+            let is_new = matches!(
+                record,
+                Record::Relayed(..)
+                    | Record::Resync(
+                        Commit(_) | Window(_) | Full(_) | Head(..) | Forked | Places(_)
+                    )
+            );
+            if is_new && is_to_early_build {
+                findings.add(Promise::NoFalseBlame, from.0, "sent an early build a new record");
+            }
             let contradiction = match &record {
-                Record::Consensus(id, message) => self.vote(from, id, message),
+                Record::Consensus(id, message) | Record::Relayed(id, message) => {
+                    self.vote(from, id, message)
+                }
                 Record::Log(message) => self.log(from, message),
                 Record::Control(slot, batch) => {
                     self.sealed.extend(forger::is_seal(batch).then_some(from));
@@ -57,13 +70,9 @@ impl Words {
                 Record::Resync(Resync::Decided(id, bit)) => {
                     self.claim(from, id, Claim::Decide, *bit)
                 }
-                Record::Resync(Resync::Commit(_) | Resync::Window(_) | Resync::Full(_)) => {
-                    if is_to_early_build {
-                        findings.add(
-                            Promise::NoFalseBlame,
-                            from.0,
-                            "sent an early build a new record",
-                        );
+                Record::Resync(Forked) => {
+                    if findings.must_agree(from.0, to) {
+                        findings.add(Promise::History, from.0, "told of a fork that is none");
                     }
                     None
                 }
@@ -74,7 +83,7 @@ impl Words {
                     None
                 }
             };
-            if let Some(about) = contradiction {
+            if let Some(about) = contradiction.filter(|_| !findings.wiped.contains(from.0)) {
                 findings.add(Promise::Consistency, from.0, &format!("contradicted its {about}"));
             }
         });

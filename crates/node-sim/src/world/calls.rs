@@ -8,6 +8,7 @@ use rand::prelude::*;
 
 use super::state::{Action, Pid, World};
 use crate::plan::{Lie, Trouble};
+use crate::report::Promise;
 use crate::{Member, Time, forger};
 
 /// After this long, a request has failed.
@@ -16,18 +17,25 @@ const TIMEOUT: Time = 3000;
 impl World<'_> {
     pub(super) fn call(&mut self, pid: Pid, Call { to, request, .. }: Call) {
         let Some(to) = self.plan.member(&to) else { return };
+        let request = self.falsify(pid.0, to, request, None);
+        self.ask(pid, to, request);
+    }
+
+    pub(super) fn ask(&mut self, pid: Pid, to: Member, request: Bytes) -> Caller {
         let caller = Caller(self.next_serial());
         self.calls.insert(caller, (pid, to));
-        self.at(self.now + TIMEOUT, Action::Reply(caller, Err("it has not answered".to_owned())));
-        let request = self.falsify(pid.0, to, request, None);
-        self.carry(0, Action::Request(caller, request));
+        let sent = self.occupy((self.machines[pid.0].node, to), self.now, request.len());
+        self.at(sent + TIMEOUT, Action::Reply(caller, Err("it has not answered".to_owned())));
+        self.carry(sent, Action::Request(caller, request));
+        caller
     }
 
     pub(super) fn request(&mut self, caller: Caller, request: Bytes) {
         let Some(&((from, _), to)) = self.calls.get(&caller) else { return };
         let (callee, plan) = (self.pick_machine(to), self.plan);
         let Some(process) = &self.machines[callee].process else {
-            return self.carry(0, Action::Reply(caller, Err("it is not running".to_owned())));
+            self.carry(0, Action::Reply(caller, Err("it is not running".to_owned())));
+            return;
         };
         let name = plan.name(self.machines[from].node);
         let name = process.file.node(name).map(|_| name.to_owned());
@@ -36,26 +44,46 @@ impl World<'_> {
 
     pub(super) fn respond(&mut self, pid: Pid, Response { caller, body, not_before }: Response) {
         let Some(&((from, run), _)) = self.calls.get(&caller) else { return };
+        if self.traps.remove(&caller) && body.windows(8).any(|word| word == b"Endorsed") {
+            let what = "approved by itself a change that is not one member's own business";
+            self.findings.add(Promise::Ownership, self.machines[pid.0].node, what);
+        }
         let body = self.falsify(pid.0, self.machines[from].node, body, Some(run));
         let due = |started| started + Duration::as_millis(&not_before) as Time;
         let earliest = self.process(pid).map_or(0, |process| due(process.started));
-        self.carry(earliest, Action::Reply(caller, Ok(body)));
+        let line = [pid.0, from].map(|machine| self.machines[machine].node);
+        // A reply that waits keeps nothing else off the line.
+        let sent = earliest.max(self.occupy(line.into(), self.now, body.len()));
+        self.machines[from].fetched +=
+            body.len() * usize::from(body.len() >= self.plan.entry_bytes);
+        if self.carry(sent, Action::Reply(caller, Ok(body))) && earliest <= self.now + TIMEOUT {
+            self.answered.insert(caller);
+        }
     }
 
     pub(super) fn reply(&mut self, caller: Caller, body: Result<Bytes, String>) {
-        if let Some((pid, to)) = self.calls.remove(&caller) {
+        // A reply that keeps coming has no deadline.
+        if body.is_err() && self.answered.contains(&caller) {
+            return;
+        }
+        self.answered.remove(&caller);
+        if let Some((pid, to)) =
+            self.calls.remove(&caller).filter(|_| !self.unawaited.remove(&caller))
+        {
             self.post(pid, Event::Response(self.plan.name(to).to_owned(), body));
         }
     }
 
-    /// Sends a request or reply on its way, where it may be lost.
-    fn carry(&mut self, earliest: Time, action: Action) {
+    /// Sends a request or reply on its way, and says whether it is not lost there.
+    fn carry(&mut self, earliest: Time, action: Action) -> bool {
         let is_lossy = !self.is_healed() && self.plan.troubles.contains(&Trouble::Break);
         if is_lossy && self.dice.random_ratio(1, 12) {
-            return self.count("lost calls");
+            self.count("lost calls");
+            return false;
         }
         let delay = self.dice.random_range(1..=self.plan.latency);
         self.at(earliest.max(self.now) + delay, action);
+        true
     }
 
     /// What a machine makes of its request, or of its reply to the process `asker`.

@@ -14,7 +14,8 @@ const PATIENCE: Time = 6000;
 const RETRY: Time = 800;
 
 impl World<'_> {
-    pub(super) fn put_off(&mut self, time: Time, errand: Errand) {
+    pub(super) fn put_off(&mut self, time: Time, mut errand: Errand) {
+        errand.requests.iter_mut().for_each(|request| request.pad(self.plan.entry_bytes));
         let number = self.next_serial();
         self.clients.waiting.insert(number, errand);
         self.at(time, Action::Errand(number));
@@ -77,7 +78,10 @@ impl World<'_> {
                 Request::Propose { proposal: (id, bit), .. }
                     if self.words.senders(&id, bit).contains(node) =>
                 {
-                    proposals.push((id, self.dice.random()))
+                    // Unless the node has only relayed that bit, and an era ends.
+                    let bit = self.dice.random();
+                    self.told.propose(node, &id, bit);
+                    proposals.push((id, bit))
                 }
                 Request::Propose { proposal: (id, bit), .. } => {
                     self.told.propose(node, &id, bit);

@@ -5,6 +5,7 @@ use asymbft_trust::NodeSet;
 
 use super::state::{Action, World};
 use crate::clients::Request;
+use crate::plan::Upkeep;
 use crate::process::Process;
 use crate::report::Promise;
 use crate::{Member, Time};
@@ -20,13 +21,20 @@ impl World<'_> {
             let archive = self.machines[node.index()].archive();
             self.told.read(node, &archive, [0, 64], &mut self.findings);
         }
-        match self.unfinished().filter(|_| self.findings.report.violations.is_empty()) {
+        let is_owed = self.plan.upkeep != Some(Upkeep::RollBack)
+            && self.findings.report.violations.is_empty();
+        match self.unfinished().filter(|_| is_owed) {
             Some(_) if self.now < self.plan.healing + DEADLINE => {
                 return self.at(self.now + INSPECTION, Action::Inspect);
             }
             Some((node, what)) => {
                 self.findings.blame(Promise::Progress, node, &format!("is in the guild and {what}"))
             }
+            None => {}
+        }
+        match self.plan.upkeep {
+            Some(Upkeep::RollBack) => self.check_forks(),
+            Some(Upkeep::Replace(_)) => self.check_traffic(),
             None => {}
         }
         self.agenda.clear();
@@ -138,6 +146,10 @@ impl World<'_> {
             format!("has not ordered the change to era {next}")
         } else if era.missing_entries > 0 {
             format!("lacks {} older entries", era.missing_entries)
+        } else if era.lost_entries > 0 && self.plan.config.log_retention_entries == 0 {
+            format!("has given up {} older entries", era.lost_entries)
+        } else if self.has_upkeep {
+            "keeps its operator waiting".to_owned()
         } else if !self.findings.has_chain(node, &archive) {
             "lacks a closing proof".to_owned()
         } else {

@@ -43,7 +43,11 @@ impl World<'_> {
         let machine = &self.machines[index];
         let process = machine.process.as_ref()?;
         let (mut hello, place) = (process.hello.clone()?, process.sitting.as_ref()?.me);
-        hello.lineage.take_if(|_| self.plan.early_builds.contains(machine.node));
+        let is_posing =
+            self.plan.tells(machine.node, Lie::Pretend) && machine.origin.run.is_multiple_of(3);
+        if is_posing || self.plan.early_builds.contains(machine.node) {
+            (hello.lineage, hello.revision) = (None, 0);
+        }
         Some(End::new(self.pid(index), (process.term, place), hello, machine.timeline.clone()))
     }
 
@@ -122,20 +126,22 @@ impl World<'_> {
         }
         let mut writer = Writer::default();
         wire::read(&frame, |record| match record {
-            Record::Consensus(id, _) if is_deaf && !id.topic.is_reserved() => {}
+            Record::Consensus(id, _) | Record::Relayed(id, _)
+                if is_deaf && !id.topic.is_reserved() => {}
             Record::Resync(Resync::Offer(..)) if is_deaf => {}
             Record::Control(_, batch) if is_mute && forger::is_note(&batch) => {}
-            Record::Consensus(id, message) => writer.consensus(id, &message),
-            Record::Log(message) => writer.log(&message),
-            Record::Control(slot, batch) => writer.control(slot, &batch),
-            Record::Resync(step) => writer.resync(&step),
+            record => writer.record(&record),
         });
         writer.finish().pop()
     }
 
     fn enqueue(&mut self, id: LinkId, side: usize, frame: Bytes, follows: Option<u64>) {
         let Some(frame) = self.sift(id, side, frame) else { return };
-        let due = self.now + self.dice.random_range(1..=self.plan.latency);
+        let (((machine, _), _), from) = self.parties(id, side);
+        let sent = self.occupy((from, self.machines[machine].node), self.now, frame.len());
+        self.machines[machine].fetched +=
+            frame.len() * usize::from(frame.len() >= self.plan.entry_bytes);
+        let due = sent + self.dice.random_range(1..=self.plan.latency);
         let room = if self.is_healed() { usize::MAX } else { self.plan.queue_frames };
         let link = &mut self.links[id.0 as usize];
         if link.is_broken {

@@ -10,13 +10,23 @@ use rand::prelude::*;
 use super::state::{Action, World};
 use crate::clients;
 use crate::drafts::{Edit, draft};
-use crate::era::Era;
-use crate::process::{Machine, Order, Outcome};
+use crate::era::{Era, altered_parts};
+use crate::plan::Lie;
+use crate::process::{Backup, Machine, Order, Outcome};
 use crate::report::Promise;
 use crate::{Member, Time, forger};
 
 /// The longest time between two rounds of an operator.
 const ROUND: Time = 400;
+
+/// What has become of a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Open,
+    /// This era has.
+    Begun(u64),
+    Void,
+}
 
 /// The attempt to get one change ordered.
 pub(super) struct Campaign {
@@ -34,8 +44,26 @@ pub(super) struct Campaign {
 impl World<'_> {
     /// The sound change that operators still wait for, if there is one.
     pub(super) fn awaited_change(&self) -> Option<u64> {
-        let is_awaited = |c: &&Campaign| c.is_sound && c.next.file.era > self.era().file.era;
+        let is_awaited = |c: &&Campaign| c.is_sound && self.fate(c) == Fate::Open;
         self.campaigns.iter().find(is_awaited).map(|campaign| campaign.next.file.era)
+    }
+
+    /// A change that needs operators stands through renewals, and own changes of those it removes.
+    fn fate(&self, Campaign { next: Era { file: next, .. }, .. }: &Campaign) -> Fate {
+        let eras = &self.findings.eras[next.era as usize - 2..];
+        let may_stand = altered_parts(&eras[0].file, next).is_none_or(|names| names.len() > 1);
+        for [before, Era { file, .. }] in eras.array_windows() {
+            if file.renews.is_none() && file.configuration() == next.configuration() {
+                return Fate::Begun(file.era);
+            }
+            let is_harmless = |names: Vec<&str>| {
+                names.len() < 2 && names.iter().all(|name| next.node(name).is_none())
+            };
+            if !may_stand || !altered_parts(&before.file, file).is_some_and(is_harmless) {
+                return Fate::Void;
+            }
+        }
+        Fate::Open
     }
 
     pub(super) fn begin_campaign(&mut self, edit: Edit, is_reckless: bool) {
@@ -93,8 +121,10 @@ impl World<'_> {
     /// Gives a member's machine its cluster file, for the next start.
     pub(super) fn install(&mut self, member: Member, file: &Arc<ClusterFile>) {
         let (name, model) = (self.plan.name(member), &self.plan.config);
-        let keys = Arc::new(self.findings.register.keys(name));
-        let Ok(mut config) = Config::of_member(ClusterFile::clone(file), name, keys) else {
+        let mut keys = self.findings.register.keys(name);
+        keys.pads = self.plan.tells(member, Lie::Pretend);
+        let Ok(mut config) = Config::of_member(ClusterFile::clone(file), name, Arc::new(keys))
+        else {
             return;
         };
         config.library = model.library.clone();
@@ -125,17 +155,21 @@ impl World<'_> {
 
     /// One round of asking for approvals, and of applying.
     pub(super) fn canvass(&mut self, number: usize) {
-        let (campaign, eras) = (&self.campaigns[number], &self.findings.eras);
-        let era = campaign.next.file.era as usize;
-        let outcome = eras.get(era - 1).map(|begun| begun.file.text == campaign.next.file.text);
-        if outcome.is_some() || (!campaign.is_sound && self.is_healed()) {
+        let (campaign, fate) = (&self.campaigns[number], self.fate(&self.campaigns[number]));
+        if fate != Fate::Open || (!campaign.is_sound && self.is_healed()) {
+            let is_late = matches!(fate, Fate::Begun(era) if era > campaign.next.file.era);
+            self.findings.report.count("changes that outlasted other eras", is_late.into());
             self.campaigns[number].is_over = true;
             // A change that was given up may yet be ordered, if enough have approved it.
-            if outcome == Some(false) {
+            if fate == Fate::Void {
                 self.campaigns[number].joiners.iter().for_each(|joiner| self.retire(joiner));
             }
             return;
         }
+        if campaign.next.file.era <= self.era().file.era {
+            self.redirect_joiners(number);
+        }
+        let (campaign, eras) = (&self.campaigns[number], &self.findings.eras);
         let has_approved = |member: &Member| {
             campaign.change.approvals.iter().any(|a| a.node == self.plan.name(*member))
         };
@@ -146,14 +180,38 @@ impl World<'_> {
         let waived = campaign.next.all() - (needed - self.plan.faulty);
         let waived = waived.iter().map(|member| self.plan.name(member).to_owned()).collect();
         let (change, desk) =
-            (campaign.change.clone(), eras[era - 2].members.choose(&mut self.dice));
+            (campaign.change.clone(), eras[eras.len() - 1].members.choose(&mut self.dice));
         if let Some(&desk) = desk.filter(|_| !is_routine || missing.is_empty()) {
-            self.order(desk.index(), Order::Apply(number, change.clone(), waived));
+            self.order(desk.index(), Order::Apply(Some(number), change.clone(), waived));
+        }
+        if missing.is_empty() {
+            self.forestall();
         }
         for member in missing {
             self.order(member.index(), Order::Approve(Some(number), change.cluster_file.clone()));
         }
         self.within(ROUND, Action::Canvass(number));
+    }
+
+    /// A joiner that was given the file of an era which has not begun so starts afresh, with
+    /// the file before.
+    fn redirect_joiners(&mut self, number: usize) {
+        let Campaign { next, joiners, .. } = &self.campaigns[number];
+        let file = self.findings.eras[next.file.era as usize - 2].file.clone();
+        let is_astray = |joiner: &Member| {
+            self.machines[joiner.index()]
+                .config
+                .as_ref()
+                .is_some_and(|c| c.file.digest == next.file.digest)
+        };
+        for joiner in joiners.iter().filter(is_astray).collect::<Vec<_>>() {
+            self.crash(joiner.index());
+            let origin = self.machines[joiner.index()].origin.clone();
+            self.machines[joiner.index()] =
+                Machine::new(joiner, None, Backup { origin, ..Backup::default() });
+            self.install(joiner, &file);
+            self.start(joiner.index());
+        }
     }
 
     /// A change as far as it is approved, for faulty members to offer.
@@ -162,7 +220,7 @@ impl World<'_> {
         open.choose(&mut self.dice).map(|campaign| forger::change_batch(&campaign.change))
     }
 
-    fn order(&mut self, machine: usize, order: Order) {
+    pub(super) fn order(&mut self, machine: usize, order: Order) {
         let pid = self.pid(machine);
         if let Some(process) = self.process(pid) {
             process.orders.push(order);
@@ -180,8 +238,7 @@ impl World<'_> {
                 }
             }
             Outcome::Applied(number, Applying::Begun(era)) => {
-                let begun = self.findings.eras.get(era as usize - 1).map(|era| &era.file.text);
-                if begun != Some(&self.campaigns[number].change.cluster_file) {
+                if self.fate(&self.campaigns[number]) != Fate::Begun(era) {
                     self.findings.add(
                         Promise::Answers,
                         member,
@@ -210,6 +267,7 @@ impl World<'_> {
             } else if status.may_stop {
                 self.retire(member);
                 self.count("removed nodes that were stopped");
+                self.check_keeping(member);
             }
         }
     }

@@ -34,6 +34,11 @@ impl<'a> World<'a> {
             dealers: BTreeMap::new(),
             is_dealer_up: true,
             calls: BTreeMap::new(),
+            answered: Default::default(),
+            unawaited: Default::default(),
+            traps: Default::default(),
+            lines: BTreeMap::new(),
+            has_upkeep: plan.upkeep.is_some(),
             campaigns: Vec::new(),
             spares: plan.members() - plan.founders(),
             clients: Clients::default(),
@@ -53,10 +58,12 @@ impl<'a> World<'a> {
             for &(time, edit, is_reckless) in &changes.edits {
                 self.at(time, Action::Campaign(edit, is_reckless));
             }
-            self.at(changes.edits[0].0, Action::Tend);
+            self.at(changes.edits.first().map_or(0, |edit| edit.0), Action::Tend);
+            self.within(1000, Action::Intrigue);
             changes.bedtime.into_iter().for_each(|time| self.at(time, Action::Bedtime));
             self.count("runs with changes");
         }
+        plan.upkeep.iter().for_each(|_| self.at(1500, Action::Upkeep(0)));
         self.at(plan.healing, Action::Heal);
         self.at(plan.healing + INSPECTION, Action::Inspect);
         self.within(500, Action::Trouble);
@@ -105,6 +112,8 @@ impl<'a> World<'a> {
             Action::Campaign(edit, is_reckless) => self.begin_campaign(edit, is_reckless),
             Action::Canvass(number) => self.canvass(number),
             Action::Tend => self.tend(),
+            Action::Intrigue => self.intrigue(),
+            Action::Upkeep(step) => self.keep_up(step),
             Action::Bedtime => self.put_to_sleep(),
             Action::Errand(number) => self.begin_errand(number),
             Action::HangUp(caller) => self.end_session(caller),

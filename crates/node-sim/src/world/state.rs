@@ -1,6 +1,6 @@
 //! All that a run consists of, and its agenda.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use asymbft_engine::{Caller, Event, LinkId, Refill};
 use asymbft_trust::NodeSet;
@@ -46,6 +46,9 @@ pub(super) enum Action {
     Canvass(usize),
     Tend,
     Bedtime,
+    Intrigue,
+    /// With the number of the step.
+    Upkeep(usize),
     Trouble,
     EndQuota(usize),
     DealerReturns,
@@ -68,6 +71,16 @@ pub(crate) struct World<'a> {
     pub(super) is_dealer_up: bool,
     /// The requests that await a reply, each with who has asked whom.
     pub(super) calls: BTreeMap<Caller, (Pid, Member)>,
+    /// Those of them whose replies are on their way.
+    pub(super) answered: BTreeSet<Caller>,
+    /// Those that no engine has made, and so awaits.
+    pub(super) unawaited: BTreeSet<Caller>,
+    /// Those that ask for an approval which no node may give.
+    pub(super) traps: BTreeSet<Caller>,
+    /// Until when the line from one member to another is busy.
+    pub(super) lines: BTreeMap<(Member, Member), Time>,
+    /// Whether operators have steps left to take.
+    pub(super) has_upkeep: bool,
     pub(super) campaigns: Vec<Campaign>,
     /// Those that no change has named so far.
     pub(super) spares: NodeSet,
@@ -95,6 +108,13 @@ impl World<'_> {
     pub(super) fn within(&mut self, most: Time, action: Action) {
         let delay = self.dice.random_range(0..=most);
         self.at(self.now + delay, action);
+    }
+
+    /// When so many bytes have gone through a line, behind all that is on it.
+    pub(super) fn occupy(&mut self, line: (Member, Member), start: Time, bytes: usize) -> Time {
+        let free = self.lines.entry(line).or_default();
+        *free = start.max(*free) + bytes as u64 / self.plan.bytes_per_ms;
+        *free
     }
 
     pub(super) fn is_healed(&self) -> bool {

@@ -2,12 +2,14 @@
 
 use std::mem::take;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use asymbft_consensus::{Message, Round};
-use asymbft_engine::{Batch, Caller, Config, Effects, Engine, Event, Notice, Step};
-
+use asymbft_engine::{Batch, Caller, Config, Effects, Engine, Event, Key, Kind, Notice, Step};
+use asymbft_log::CONTROL_TAG;
 use asymbft_trust::{NodeSet, Trust};
+use bytes::Bytes;
 use rand::prelude::*;
 
 use super::state::{Action, Pid, Tenure, World};
@@ -120,7 +122,7 @@ impl World<'_> {
     fn step_now(&mut self, pid: Pid) {
         // A call of `Status` makes a step sync, so most steps have none.
         let (now, is_watched) = (self.now, self.dice.random_ratio(1, 4));
-        let Machine { node, process: Some(process), .. } = &mut self.machines[pid.0] else {
+        let Machine { node, process: Some(process), disk, .. } = &mut self.machines[pid.0] else {
             return;
         };
         let (engine, now) = (&mut process.engine, Duration::from_millis(now - process.started));
@@ -128,17 +130,14 @@ impl World<'_> {
         process.inbox.drain(..).for_each(|event| engine.handle(now, event));
         let outcomes = process.orders.drain(..).filter_map(|order| match order {
             Order::Approve(campaign, text) => {
-                self.plan
-                    .config
-                    .library
-                    .parse(&text)
-                    .iter()
-                    .for_each(|file| self.findings.consent(*node, file));
+                let file = self.plan.config.library.parse(&text);
+                file.iter().for_each(|file| self.findings.approve(*node, file));
                 let approval = engine.approve(text).ok()?;
                 Some(Outcome::Approved(campaign?, approval))
             }
             Order::Apply(campaign, change, waived) => {
-                Some(Outcome::Applied(campaign, engine.apply(change, waived).ok()?))
+                let applying = engine.apply(change, waived).ok()?;
+                Some(Outcome::Applied(campaign?, applying))
             }
         });
         let outcomes = outcomes.collect();
@@ -151,6 +150,17 @@ impl World<'_> {
         };
         let is_parking = effects.votes.decisions.is_empty()
             && resident.is_some_and(|before| engine.status().resident < before);
+        let is_over_quota = disk.is_over_quota.load(Relaxed);
+        let is_entry = |(key, value): (&Key, &Option<Bytes>)| {
+            key.is(Kind::Batch)
+                && value.as_ref().is_some_and(|batch| batch.first() != Some(&CONTROL_TAG))
+        };
+        // Its own clients' entries were let in before, and it may have ordered those that it held.
+        let has_work = !effects.appended.is_empty() || self.told.has_submitted(*node);
+        if process.is_full && is_over_quota && !has_work && writes.iter().any(is_entry) {
+            self.findings.add(Promise::Bounds, *node, "stored entries over its quota");
+        }
+        process.is_full = is_over_quota && (process.is_full || effects.has_ticked);
         let (has_writes, is_doomed) = (!writes.is_empty(), process.is_doomed);
         process.syncing =
             Some(Syncing { writes, effects, explained, outcomes, heard: take(&mut process.heard) });
@@ -308,7 +318,7 @@ impl World<'_> {
                 _ => continue,
             };
             let suspects = self.plan.member(peer).map_or(self.plan.members(), NodeSet::from);
-            if !suspects.meets(self.plan.faulty) {
+            if !suspects.meets(self.plan.faulty | findings.wiped) {
                 let what = format!("held {reason} against {peer}");
                 findings.add(Promise::NoFalseBlame, node, &what);
             }

@@ -14,6 +14,8 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::{HeaderMap, Response};
 
+use super::memory::Account;
+
 /// How long the caller says that it will wait.
 pub(super) fn patience(headers: &HeaderMap) -> Option<Duration> {
     let text = headers.get("grpc-timeout")?.to_str().ok()?;
@@ -35,6 +37,7 @@ pub(super) async fn answer(
     response: impl Future<Output = Result<Response<Body>, Infallible>>,
     patience: Option<Duration>,
     mut respond: SendResponse<Bytes>,
+    account: Account,
 ) -> Result<(), h2::Error> {
     let in_time = async {
         let expired = |_| Ok(Status::cancelled("Timeout expired").into_http());
@@ -50,11 +53,21 @@ pub(super) async fn answer(
     };
     let (head, body) = response.into_parts();
     let is_whole = body.is_end_stream();
-    let stream = respond.send_response(Response::from_parts(head, ()), is_whole)?;
-    if is_whole { Ok(()) } else { send_body(body, stream).await }
+    let mut stream = respond.send_response(Response::from_parts(head, ()), is_whole)?;
+    if is_whole {
+        return Ok(());
+    }
+    tokio::select! {
+        biased;
+        outcome = send_body(body, &mut stream) => return outcome,
+        () = account.evicted() => {}
+    }
+    // Trailers would wait behind what is unread, and keep it in memory.
+    stream.send_reset(Reason::ENHANCE_YOUR_CALM);
+    Ok(())
 }
 
-async fn send_body(body: Body, mut stream: SendStream<Bytes>) -> Result<(), h2::Error> {
+async fn send_body(body: Body, stream: &mut SendStream<Bytes>) -> Result<(), h2::Error> {
     let mut body = pin!(body);
     loop {
         let frame = tokio::select! {

@@ -116,14 +116,21 @@ impl Port {
 
     /// Only a silent connection is pinged, since on a busy one the answer can queue for long.
     async fn until_dead(&self, mut pings: PingPong, meter: &Meter) {
+        let mut is_pinged = false;
         loop {
             let before = meter.bytes_read();
             sleep(self.limits.ping_interval).await;
-            if meter.bytes_read() == before {
-                let pong = timeout(self.limits.ping_timeout, pings.ping(Ping::opaque())).await;
-                if !matches!(pong, Ok(Ok(_))) {
-                    return;
-                }
+            if meter.bytes_read() != before {
+                continue;
+            }
+            // On a thin line the ping can queue behind what this side sends, so any byte will do.
+            if !is_pinged || poll_fn(|cx| Poll::Ready(pings.poll_pong(cx))).await.is_ready() {
+                _ = pings.send_ping(Ping::opaque());
+            }
+            let pong = timeout(self.limits.ping_timeout, poll_fn(|cx| pings.poll_pong(cx))).await;
+            is_pinged = pong.is_err();
+            if !matches!(pong, Ok(Ok(_))) && meter.bytes_read() == before {
+                return;
             }
         }
     }
@@ -151,16 +158,17 @@ impl Session<'_> {
     fn start(&mut self, request: Request<RecvStream>, respond: SendResponse<Bytes>) {
         let is_grpc = self.port.is_grpc(&request);
         let (head, frames) = request.into_parts();
-        let (packer, mut body) = inbound::split(frames);
+        let account = self.port.account();
+        let (packer, mut body) = inbound::split(frames, &account);
         self.packers.push(packer);
         let linger = (!is_grpc).then(|| body.linger());
         let request = Request::from_parts(head, Body::new(body));
         let asked = call::patience(request.headers()).filter(|_| is_grpc);
         let patience = asked.into_iter().chain(self.port.limits.call_timeout).min();
-        let (response, open_call) = self.port.start(self.party, request);
+        let (response, open_call) = self.port.start(self.party, request, account.clone());
         tokio::spawn(async move {
             // An error here is the caller's hanging up.
-            _ = call::answer(response, patience, respond).await;
+            _ = call::answer(response, patience, respond, account).await;
             drop(open_call);
             if let Some(linger) = linger {
                 linger.await;

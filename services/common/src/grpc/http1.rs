@@ -58,13 +58,20 @@ impl Port {
 
     async fn answer_http1(&self, party: &Party, connection: &mut Connection) {
         let service = service_fn(|request: Request<Incoming>| {
-            let (response, _open_call) = self.start(party, request.map(Body::new));
-            response.map_ok(|response| response.map(|body| Seated { body, _open_call })).boxed()
+            let (account, hang_up) = (self.account(), party.hang_up.clone());
+            let (response, _open_call) = self.start(party, request.map(Body::new), account.clone());
+            let seat = move |body| {
+                account.end_by(&hang_up.0);
+                Seated { body, _open_call }
+            };
+            response.map_ok(|response| response.map(seat)).boxed()
         });
         let mut builder = Builder::new();
         builder
             .timer(TokioTimer::new())
             .header_read_timeout(self.limits.ping_timeout)
+            // Or else hyper copies an answer into a buffer that never shrinks.
+            .writev(true)
             .max_buf_size(MAX_HEADER_BYTES as usize);
         let mut http = pin!(builder.serve_connection(TokioIo::new(connection), service));
         // An error here is the caller's hanging up, or a head that hyper has refused.

@@ -15,6 +15,8 @@ use http_body::{Body, Frame};
 use tokio::sync::oneshot;
 use tonic::Status;
 
+use super::memory::{Account, Held};
+
 /// How long the rest of a refused request in JSON is read. Leaving it unread resets the call or the
 /// connection, and a client that is still writing, as curl may be, would never see its answer.
 pub(super) const LINGER: Duration = Duration::from_secs(2);
@@ -24,6 +26,7 @@ const CHUNK_BYTES: usize = 8 << 10;
 #[derive(Default)]
 struct Buffer {
     chunks: VecDeque<BytesMut>,
+    held: Held,
     /// Whether either side is done with it.
     is_closed: bool,
     failure: Option<Status>,
@@ -54,8 +57,9 @@ pub(super) struct Inbound {
     heir: Option<oneshot::Sender<Inbound>>,
 }
 
-pub(super) fn split(mut frames: RecvStream) -> (Packer, Inbound) {
+pub(super) fn split(mut frames: RecvStream, account: &Account) -> (Packer, Inbound) {
     let (window, buffer) = (frames.flow_control().clone(), Shared::default());
+    buffer.lock().held = account.hold(0);
     (Packer { frames, buffer: buffer.clone() }, Inbound { window, buffer, heir: None })
 }
 
@@ -103,6 +107,7 @@ impl Future for Packer {
 
 impl Buffer {
     fn push(&mut self, frame: &[u8]) {
+        self.held.set(self.held.bytes() + frame.len());
         match self.chunks.back_mut() {
             Some(last) if last.len() < CHUNK_BYTES => last.extend_from_slice(frame),
             _ if frame.is_empty() => {}
@@ -134,6 +139,8 @@ impl Body for Inbound {
         let mut buffer = buffer.lock();
         match buffer.chunks.pop_front() {
             Some(chunk) => {
+                let rest = buffer.held.bytes() - chunk.len();
+                buffer.held.set(rest);
                 drop(buffer);
                 // This fails only for a call that has ended, and needs no window.
                 _ = window.release_capacity(chunk.len());
@@ -159,6 +166,7 @@ impl Drop for Inbound {
             buffer.packer.take().into_iter().for_each(Waker::wake);
         }
         let unread = std::mem::take(&mut buffer.chunks).iter().map(BytesMut::len).sum();
+        buffer.held.set(0);
         drop(buffer);
         _ = self.window.release_capacity(unread);
     }

@@ -9,10 +9,13 @@
 //! A port for clients also takes JSON, over HTTP/2 or HTTP/1.1.
 
 mod call;
+mod charged;
 mod connection;
 mod http1;
 mod inbound;
 mod json;
+mod memory;
+mod pages;
 mod port;
 mod sips;
 
@@ -27,7 +30,10 @@ use tonic::service::Routes;
 
 pub use self::connection::Limits;
 pub use self::json::Json;
-pub use self::port::{ForClients, Guard, HangUp, Turns};
+use self::memory::CONNECTION_BYTES;
+pub use self::memory::{Account, Budget, Held};
+pub use self::pages::pages;
+pub use self::port::{ForClients, Guard, HangUp, Turns, other_history};
 use self::port::{Party, Port};
 use crate::listener::Connection;
 use crate::telemetry::Telemetry;
@@ -84,6 +90,7 @@ impl Server {
 
 async fn serve_connection(port: Arc<Port>, mut connection: Connection) {
     let (party, mut is_http1) = (Party::of(&connection), false);
+    let _held = port.clients.as_ref().map(|clients| clients.memory.set_aside(CONNECTION_BYTES));
     if port.clients.is_some() {
         let start = tokio::select! {
             start = timeout(port.limits.ping_timeout, connection.peek()) => start,

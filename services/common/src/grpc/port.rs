@@ -1,9 +1,10 @@
 //! What every call goes through, whichever HTTP and encoding it comes in.
 
 use std::convert::Infallible;
-use std::future::{pending, ready};
+use std::future::pending;
 use std::sync::Arc;
 
+use asymbft_proto::{HISTORY, OTHER_HISTORY};
 use futures_util::FutureExt;
 use futures_util::future::Either;
 use tokio::sync::Semaphore;
@@ -11,22 +12,29 @@ use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::body::Body;
 use tonic::codegen::http::header::{CONTENT_TYPE, ORIGIN};
-use tonic::codegen::http::{Extensions, Request, Response, Version};
+use tonic::codegen::http::{Extensions, HeaderValue, Request, Response, Version};
+use tonic::metadata::MetadataValue;
 use tonic::service::Routes;
 use tower::ServiceExt;
 use tracing::Instrument;
 
+use super::charged::{Answers, Messages};
 use super::connection::Limits;
 use super::json::{self, Json};
+use super::memory::{Account, Budget, eviction};
+use super::pages;
 use crate::listener::{Caller, Connection};
 use crate::refusals::{Refusal, Refusals};
 use crate::seats::{OpenCall, Seat};
 use crate::telemetry::Telemetry;
 
+/// What an open call costs beside its metadata and its messages.
+const CALL_BYTES: usize = 4 << 10;
+
 /// Every request has this among its extensions. It ends the request's connection, which is the only
 /// way to be rid of a stream that the caller does not read.
 #[derive(Clone, Debug, Default)]
-pub struct HangUp(CancellationToken);
+pub struct HangUp(pub(super) CancellationToken);
 
 impl HangUp {
     /// Ends the connection, with all its calls.
@@ -70,6 +78,20 @@ pub struct ForClients {
     pub guard: Box<dyn Guard>,
     /// Where calls from web pages are reported.
     pub refusals: Refusals,
+    /// What all clients together may hold.
+    pub memory: Budget,
+    /// Names the cluster's history in every answer. A call that names another is refused.
+    pub history: HeaderValue,
+}
+
+/// The refusal of a caller that has read another history than this node's.
+pub fn other_history(why: &str) -> Status {
+    let mut status = Status::failed_precondition(format!(
+        "{why}, so its positions and decisions mean something else; if the cluster was restored or \
+         made anew, check what was read, and start again with a new client"
+    ));
+    status.metadata_mut().insert(OTHER_HISTORY, MetadataValue::from_static("true"));
+    status
 }
 
 /// What the connections of a port share.
@@ -87,7 +109,7 @@ pub(super) struct Party {
     caller: Caller,
     name: Option<Arc<str>>,
     seat: Option<Arc<Seat>>,
-    hang_up: HangUp,
+    pub(super) hang_up: HangUp,
     turns: Turns,
 }
 
@@ -123,29 +145,51 @@ impl Port {
         self.clients.is_none() || (says_so && request.version() == Version::HTTP_2)
     }
 
+    /// For the next call.
+    pub(super) fn account(&self) -> Account {
+        self.clients.as_ref().map(|clients| clients.memory.account()).unwrap_or_default()
+    }
+
     /// The answer to a request, and what must be kept until all of that has been sent.
     pub(super) fn start(
         &self,
         party: &Party,
         mut request: Request<Body>,
+        account: Account,
     ) -> (impl Future<Output = Result<Response<Body>, Infallible>> + use<>, Option<OpenCall>) {
-        let json = self.clients.as_ref().filter(|_| !self.is_grpc(&request));
-        let open_call = match self.admit(party, &mut request) {
-            Ok(open_call) => open_call,
-            Err(status) => {
-                let refusal =
-                    if json.is_some() { json::refusal(&status) } else { status.into_http() };
-                return (ready(Ok(refusal)).left_future(), None);
-            }
+        let (routes, is_grpc) = (self.routes.clone(), self.is_grpc(&request));
+        let (open_call, refusal) = match self.admit(party, &mut request) {
+            Ok(open_call) => (open_call, None),
+            Err(status) => (None, Some(status)),
         };
-        let (span, routes) = (self.telemetry.rpc_span(&request, self.traced), self.routes.clone());
-        let response = match json.cloned() {
-            None => routes.oneshot(request).left_future(),
-            Some(clients) => {
-                async move { Ok(clients.json.serve(routes, request).await) }.boxed().right_future()
+        let (span, clients) =
+            (self.telemetry.rpc_span(&request, self.traced), self.clients.clone());
+        let metadata: usize = request.headers().values().map(|value| 64 + value.len()).sum();
+        let call = account.hold(CALL_BYTES + metadata);
+        request.extensions_mut().insert(account.clone());
+        let refuse =
+            move |status: Status| if is_grpc { status.into_http() } else { json::refusal(&status) };
+        let response = async move {
+            let served = match (refusal, &clients) {
+                (Some(status), _) => std::future::ready(refuse(status)).boxed(),
+                (None, None) => return routes.oneshot(request).await,
+                (None, Some(clients)) if !is_grpc => clients.json.serve(routes, request).boxed(),
+                (None, Some(_)) => {
+                    let request = request.map(|body| Body::new(Messages::new(body, &account)));
+                    routes.oneshot(request).map(|Ok(response)| pages::unpack(response)).boxed()
+                }
+            };
+            let mut response = tokio::select! {
+                biased;
+                response = served => response,
+                () = account.evicted() => refuse(eviction()),
+            };
+            if let Some(clients) = &clients {
+                response.headers_mut().insert(HISTORY, clients.history.clone());
             }
+            Ok(response.map(|body| Body::new(Answers::new(body, account, call))))
         };
-        (response.instrument(span).right_future(), open_call)
+        (response.instrument(span), open_call)
     }
 
     fn admit(
@@ -167,6 +211,11 @@ impl Port {
                 return Err(Status::permission_denied(why));
             }
             clients.guard.admit(party.name.as_ref(), request.uri().path(), &mut extensions)?;
+            if request.headers().get(HISTORY).is_some_and(|named| named != clients.history) {
+                return Err(other_history(
+                    "this node has another history than the caller has read",
+                ));
+            }
         }
         extensions.insert(party.caller.clone());
         extensions.insert(party.hang_up.clone());

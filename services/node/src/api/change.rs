@@ -51,8 +51,11 @@ fn refusal(why: &str) -> Status {
 }
 
 fn response(applying: Applying) -> ApplyChangeResponse {
+    let unreached = matches!(applying, Applying::Unreached(_));
     let (stage, era, waiting_for) = match applying {
-        Applying::Unapproved(missing) => (ChangeStage::Approving, 0, missing),
+        Applying::Unapproved(missing) | Applying::Unreached(missing) => {
+            (ChangeStage::Approving, 0, missing)
+        }
         Applying::Ordering => (ChangeStage::Ordering, 0, Vec::new()),
         Applying::Closing(names) => {
             (ChangeStage::Closing, 0, names.into_iter().map(|name| (name, String::new())).collect())
@@ -60,7 +63,7 @@ fn response(applying: Applying) -> ApplyChangeResponse {
         Applying::Begun(era) => (ChangeStage::Begun, era, Vec::new()),
     };
     let waiting_for = waiting_for.into_iter().map(|(node, reason)| Awaited { node, reason });
-    ApplyChangeResponse { stage: stage.into(), era, waiting_for: waiting_for.collect() }
+    ApplyChangeResponse { stage: stage.into(), era, waiting_for: waiting_for.collect(), unreached }
 }
 
 #[tonic::async_trait]

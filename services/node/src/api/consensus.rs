@@ -1,7 +1,7 @@
 //! `ConsensusService`.
 
 use asymbft_consensus::{InstanceId, Topic};
-use asymbft_engine::{Engine, Proposal};
+use asymbft_engine::{Decided, Engine, Proposal};
 use asymbft_proto::v1::consensus_service_server::ConsensusService;
 use asymbft_proto::v1::{
     GetDecisionRequest, GetDecisionResponse, ProposeRequest, ProposeResponse, ProposeStreamRequest,
@@ -12,7 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::guard::Grant;
 use super::messages::{self, decision};
-use super::{Api, Responses, invalid};
+use super::{Api, Responses, account, invalid};
 use crate::handle::{Answer, Input};
 
 /// Decisions that a watcher's stream holds at a time.
@@ -53,11 +53,12 @@ impl ConsensusService for Api {
         request: Request<Streaming<ProposeStreamRequest>>,
     ) -> Answer<Response<Self::ProposeStreamStream>> {
         let grant = request.extensions().get::<Grant>().cloned();
+        let account = account(&request);
         let proposals = request.into_inner().map(move |request| {
             request.and_then(|r| proposal(grant.as_ref(), &r.topic, r.sequence, r.value))
         });
         let handle = self.handle.clone();
-        let decisions = self.pipeline(proposals, |_| 0, Input::Propose)?;
+        let decisions = self.pipeline(account, proposals, |_| 0, Input::Propose)?;
         let responses = decisions.map_ok(move |decided| ProposeStreamResponse {
             decision: Some(decision(&handle, &decided)),
         });
@@ -81,8 +82,7 @@ impl ConsensusService for Api {
     type WatchStream = Responses<WatchResponse>;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Response<Self::WatchStream>> {
-        let (from, next) =
-            (request.into_inner().from_index, self.handle.durable.borrow().decisions);
+        let (from, next) = (request.get_ref().from_index, self.handle.durable.borrow().decisions);
         if let Some(from) = from.filter(|&from| from > next) {
             return Err(Status::out_of_range(format!(
                 "this node's next decision gets index {next}, so {from} would skip some; each node has \
@@ -104,7 +104,12 @@ impl ConsensusService for Api {
             },
         )?;
         let handle = self.handle.clone();
-        let decisions = pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten();
+        let account = account(&request);
+        let one_by_one = move |page: Vec<Decided>| {
+            let held = account.hold(size_of_val(&*page));
+            stream::iter(page).map(move |decided| Ok((&held, decided).1))
+        };
+        let decisions = pages.map_ok(one_by_one).try_flatten();
         let responses = decisions
             .map_ok(move |decided| WatchResponse { decision: Some(decision(&handle, &decided)) });
         Ok(Response::new(responses.boxed()))
@@ -112,6 +117,6 @@ impl ConsensusService for Api {
 
     async fn status(&self, _: Request<StatusRequest>) -> Answer<Response<StatusResponse>> {
         let (handle, status) = (&self.handle, self.handle.query(Engine::status).await?);
-        Ok(Response::new(messages::status(&handle.node, &handle.hello.data_id, status)))
+        Ok(Response::new(messages::status(handle, status)))
     }
 }

@@ -37,9 +37,10 @@ fn need(path: &str) -> Option<Need> {
         ("ConsensusService", "GetDecision" | "Watch" | "Status")
         | ("PendingService", "ListPending" | "WatchPending")
         | ("LogService", "Subscribe")
+        | ("BackupService", "SaveBackup")
         | ("ProofService", "ProveDecision" | "ProveEntry" | "ProveLog")
         | ("ChangeService", "GetEra") => Need::Read,
-        ("ChangeService", _) => Need::Operate,
+        ("ChangeService", _) | ("LogService", "AcceptLoss") => Need::Operate,
         _ => return None,
     })
 }

@@ -3,8 +3,8 @@
 //! peers is serving.
 
 use asymbft_proto::v1::{
-    change_service_server, consensus_service_server, log_service_server, pending_service_server,
-    proof_service_server,
+    backup_service_server, change_service_server, consensus_service_server, log_service_server,
+    pending_service_server, proof_service_server,
 };
 use tonic_health::ServingStatus;
 use tonic_health::pb::health_server::{self, HealthServer};
@@ -13,7 +13,8 @@ use tonic_health::server::HealthReporter;
 use crate::handle::{Handle, Health};
 
 /// These are served for as long as the engine runs.
-const STEADY: [&str; 3] = [
+const STEADY: [&str; 4] = [
+    backup_service_server::SERVICE_NAME,
     change_service_server::SERVICE_NAME,
     pending_service_server::SERVICE_NAME,
     proof_service_server::SERVICE_NAME,
@@ -32,7 +33,7 @@ pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server:
             let next = *health.borrow_and_update();
             report(&reporter, next).await;
         }
-        report(&reporter, Health { proposals: false, entries: false }).await;
+        report(&reporter, Health::default()).await;
         for name in STEADY {
             reporter.set_service_status(name, ServingStatus::NotServing).await;
         }
@@ -40,7 +41,7 @@ pub(super) async fn service(handle: &Handle) -> HealthServer<impl health_server:
     service
 }
 
-async fn report(reporter: &HealthReporter, Health { proposals, entries }: Health) {
+async fn report(reporter: &HealthReporter, Health { proposals, entries, .. }: Health) {
     for (name, is_serving) in [
         (consensus_service_server::SERVICE_NAME, proposals),
         (log_service_server::SERVICE_NAME, entries),

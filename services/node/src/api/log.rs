@@ -1,20 +1,58 @@
 //! `LogService`.
 
-use asymbft_engine::ReadError;
+use asymbft_common::grpc::{other_history, pages};
+use asymbft_engine::{Archive, DiskError, Engine, ReadError};
 use asymbft_log::Entry;
 use asymbft_proto::v1::log_service_server::LogService;
 use asymbft_proto::v1::{
-    self, SubmitRequest, SubmitResponse, SubmitStreamRequest, SubmitStreamResponse,
-    SubscribeRequest, SubscribeResponse,
+    self, AcceptLossRequest, AcceptLossResponse, SubmitRequest, SubmitResponse,
+    SubmitStreamRequest, SubmitStreamResponse, SubscribeRequest, SubscribeResponse,
 };
 use futures_util::stream::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Api, Responses, invalid};
+use super::{Api, Responses, account, invalid};
 use crate::handle::{Answer, Input};
 
 fn entry(id: Vec<u8>, payload: Vec<u8>) -> Answer<Entry> {
     Entry::new(id.into(), payload.into()).map_err(invalid)
+}
+
+fn damaged(error: DiskError) -> Status {
+    Status::data_loss(error.to_string())
+}
+
+/// A length of the log and its trail there, which covers all entries before.
+#[derive(Clone, Copy)]
+struct Cursor(u64, [u8; 32]);
+
+impl Cursor {
+    fn read(bytes: &[u8], from: Option<u64>) -> Answer<Option<Self>> {
+        let parts = bytes.split_first_chunk();
+        let cursor = parts.and_then(|(length, trail)| {
+            Some(Self(u64::from_be_bytes(*length), trail.try_into().ok()?))
+        });
+        match cursor.filter(|cursor| Some(cursor.0) <= from) {
+            None if !bytes.is_empty() => Err(invalid(
+                "the cursor is not that of an answer before from_position; send the last one, or none",
+            )),
+            cursor => Ok(cursor),
+        }
+    }
+
+    fn at(archive: &Archive, length: u64) -> Answer<Vec<u8>> {
+        let trail = archive.trail(length).map_err(damaged)?;
+        Ok(trail.map(|trail| [&length.to_be_bytes()[..], &trail].concat()).unwrap_or_default())
+    }
+
+    fn check(self, archive: &Archive) -> Answer<()> {
+        match archive.contradicts(self.0, &self.1).map_err(damaged)? {
+            true => {
+                Err(other_history("this node's log has other entries than the caller has read"))
+            }
+            false => Ok(()),
+        }
+    }
 }
 
 #[tonic::async_trait]
@@ -32,9 +70,10 @@ impl LogService for Api {
         &self,
         request: Request<Streaming<SubmitStreamRequest>>,
     ) -> Answer<Response<Self::SubmitStreamStream>> {
+        let account = account(&request);
         let entries =
             request.into_inner().map(|request| request.and_then(|r| entry(r.id, r.payload)));
-        let positions = self.pipeline(entries, Entry::packed_bytes, Input::Submit)?;
+        let positions = self.pipeline(account, entries, Entry::packed_bytes, Input::Submit)?;
         Ok(Response::new(positions.map_ok(|position| SubmitStreamResponse { position }).boxed()))
     }
 
@@ -45,8 +84,10 @@ impl LogService for Api {
         request: Request<SubscribeRequest>,
     ) -> Answer<Response<Self::SubscribeStream>> {
         let latest = self.handle.durable.clone();
-        let pages = self.follow(
-            request.into_inner().from_position,
+        let SubscribeRequest { from_position, cursor } = request.into_inner();
+        let cursor = Cursor::read(&cursor, from_position)?;
+        let read = self.follow(
+            from_position,
             |durable| durable.log_length,
             move |store, durable, from| {
                 let found = match store.entries(from) {
@@ -58,19 +99,31 @@ impl LogService for Api {
                             latest.borrow().oldest_position
                         )));
                     }
-                    Err(ReadError::Disk(error)) => {
-                        return Err(Status::data_loss(error.to_string()));
-                    }
+                    Err(ReadError::Disk(error)) => return Err(damaged(error)),
                 };
+                if let Some(cursor) = cursor.filter(|_| Some(from) == from_position) {
+                    cursor.check(store)?;
+                }
                 let next = from + found.len() as u64;
                 let entries = found.into_iter().map(|(position, origin, payload)| v1::Entry {
                     position,
                     payload,
                     origin: origin.to_string(),
                 });
-                Ok(Some((SubscribeResponse { entries: entries.collect() }, next)))
+                let cursor = Cursor::at(store, next)?;
+                Ok(Some((SubscribeResponse { entries: entries.collect(), cursor }, next)))
             },
         );
-        pages.map(Response::new)
+        read.map(pages)
+    }
+
+    async fn accept_loss(
+        &self,
+        _: Request<AcceptLossRequest>,
+    ) -> Answer<Response<AcceptLossResponse>> {
+        let entries = self.handle.query(Engine::accept_loss).await?;
+        let entries = entries.map_err(Status::failed_precondition)?;
+        tracing::warn!(entries, "the operator accepts the loss of older entries");
+        Ok(Response::new(AcceptLossResponse { entries }))
     }
 }

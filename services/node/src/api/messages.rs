@@ -7,7 +7,6 @@ use asymbft_proto::v1;
 use asymbft_trust::{NodeSet, Trust};
 
 use crate::handle::Handle;
-use crate::node::Node;
 
 pub(super) fn decision(handle: &Handle, Decided { id, decision, index }: &Decided) -> v1::Decision {
     v1::Decision {
@@ -20,7 +19,8 @@ pub(super) fn decision(handle: &Handle, Decided { id, decision, index }: &Decide
     }
 }
 
-pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusResponse {
+pub(super) fn status(handle: &Handle, status: Status) -> v1::StatusResponse {
+    let (node, data_id) = (&handle.node, &handle.hello.data_id);
     let (era, trust) = (&status.era, &status.era.file.trust);
     let peers = status.peers.into_iter().map(|peer| v1::PeerStatus {
         name: trust.name(peer.id).to_owned(),
@@ -71,6 +71,9 @@ pub(super) fn status(node: &Node, data_id: &[u8], status: Status) -> v1::StatusR
         sealed: trust.names(era.sealers).into_iter().map(String::from).collect(),
         missing_entries: era.missing_entries,
         may_stop: era.may_stop,
+        lost_entries: era.lost_entries,
+        lacks_entries: status.problems.iter().any(Problem::lacks_entries),
+        history: handle.era().cluster.history(),
     }
 }
 

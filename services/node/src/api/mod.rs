@@ -1,5 +1,6 @@
 //! The services for clients. Wire types become domain types here, once.
 
+mod backup;
 mod change;
 mod consensus;
 mod guard;
@@ -13,18 +14,19 @@ mod routes;
 
 use std::sync::Arc;
 
+use asymbft_common::grpc::{Account, Budget};
 use asymbft_engine::{Archive, Durable, Event};
 use futures_util::stream::{self, BoxStream, StreamExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::task::spawn_blocking;
-use tonic::Status;
+use tonic::{Request, Status};
 
 pub(crate) use self::routes::routes;
 use crate::era::outside;
 use crate::handle::{Answer, Handle, Input, Work, stopping};
 
 /// Reads for streams at a time. Each may open a file, and the ports leave only so many descriptors.
-const READS: usize = 16;
+const READS: usize = 8;
 
 type Responses<T> = BoxStream<'static, Answer<T>>;
 
@@ -34,6 +36,11 @@ struct Api {
     calls: Arc<Semaphore>,
     streams: Arc<Semaphore>,
     reads: Arc<Semaphore>,
+    memory: Budget,
+}
+
+fn account<T>(request: &Request<T>) -> Account {
+    request.extensions().get().cloned().unwrap_or_default()
 }
 
 fn invalid(why: impl ToString) -> Status {
@@ -53,11 +60,11 @@ async fn next_durable(
 }
 
 impl Api {
-    fn new(handle: &Handle) -> Self {
+    fn new(handle: &Handle, memory: Budget) -> Self {
         let settings = &handle.node.settings;
         let [calls, streams] = [settings.max_pending_calls, settings.max_streams]
             .map(|limit| Semaphore::new(limit.get() as usize).into());
-        Self { handle: handle.clone(), calls, streams, reads: Semaphore::new(READS).into() }
+        Self { handle: handle.clone(), calls, streams, reads: Semaphore::new(READS).into(), memory }
     }
 
     /// Hands the engine one request, and waits for its answer.
@@ -98,11 +105,11 @@ impl Api {
         read: impl Fn(&Archive, Durable, u64) -> Answer<Option<(T, u64)>> + Clone + Send + 'static,
     ) -> Answer<Responses<T>> {
         let from = from.unwrap_or_else(|| length(&self.handle.durable.borrow()));
-        let reads = self.reads.clone();
+        let (reads, memory) = (self.reads.clone(), self.memory.clone());
         let pages = stream::try_unfold(
             (self.handle.clone(), from, self.stream_seat()?),
             move |(mut handle, from, seat)| {
-                let (read, reads) = (read.clone(), reads.clone());
+                let (read, reads, memory) = (read.clone(), reads.clone(), memory.clone());
                 async move {
                     let mut coming = None;
                     loop {
@@ -112,8 +119,10 @@ impl Api {
                         let durable = next_durable(&mut handle, is_due).await?;
                         let (archive, read) = (handle.archive.clone(), read.clone());
                         let turn = reads.clone().acquire_owned().await.map_err(|_| stopping())?;
-                        let page = spawn_blocking(move || (read(&archive, durable, from), turn).0);
-                        match page.await.map_err(|_| stopping())?? {
+                        memory.room().await;
+                        // The turn lasts until the page is on its way to being charged.
+                        let page = spawn_blocking(move || (read(&archive, durable, from), turn));
+                        match page.await.map_err(|_| stopping())?.0? {
                             Some((page, next)) => return Ok(Some((page, (handle, next, seat)))),
                             None => coming = Some(durable.coming),
                         }

@@ -3,6 +3,7 @@
 //! Requests are read only while the client reads its answers and the engine has room, so neither
 //! a fast writer nor a slow reader makes anything pile up.
 
+use asymbft_common::grpc::Account;
 use asymbft_engine::Caller;
 use futures_util::FutureExt;
 use futures_util::stream::{self, Stream, StreamExt};
@@ -19,6 +20,7 @@ const CHUNK_BYTES: usize = 1 << 20;
 struct Pipeline<S, R, T> {
     handle: Handle,
     stream: Caller,
+    account: Account,
     /// `None` once it has ended.
     requests: Option<S>,
     size: fn(&R) -> usize,
@@ -35,6 +37,7 @@ struct Pipeline<S, R, T> {
 impl Api {
     pub(super) fn pipeline<S, R, T>(
         &self,
+        account: Account,
         requests: S,
         size: fn(&R) -> usize,
         input: fn(Work<R, T>) -> Input,
@@ -47,6 +50,7 @@ impl Api {
         let pipeline = Pipeline {
             handle,
             stream: Caller(serial()),
+            account,
             requests,
             size,
             input,
@@ -105,6 +109,7 @@ impl<S: Stream<Item = Answer<R>> + Unpin, R, T> Pipeline<S, R, T> {
         }
         let (taken, is_taken) = oneshot::channel();
         (self.unanswered, self.taken) = (self.unanswered + requests.len(), Some(is_taken));
+        let taken = (taken, self.account.hold(bytes + size_of_val(&*requests)));
         self.handle.send((self.input)(Work::Stream(Chunk {
             stream: self.stream,
             requests,

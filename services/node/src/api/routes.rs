@@ -2,8 +2,9 @@
 
 use anyhow::Result;
 use asymbft_common::accepting_compression;
-use asymbft_common::grpc::{ForClients, Json};
+use asymbft_common::grpc::{Budget, ForClients, Json};
 use asymbft_proto::CLIENT_DESCRIPTORS;
+use asymbft_proto::v1::backup_service_server::BackupServiceServer;
 use asymbft_proto::v1::change_service_server::ChangeServiceServer;
 use asymbft_proto::v1::consensus_service_server::ConsensusServiceServer;
 use asymbft_proto::v1::log_service_server::LogServiceServer;
@@ -12,6 +13,7 @@ use asymbft_proto::v1::proof_service_server::ProofServiceServer;
 use tonic::server::NamedService;
 use tonic::service::{Routes, RoutesBuilder};
 
+use super::backup::Backups;
 use super::change::Changes;
 use super::guard::Guard;
 use super::proof::Proofs;
@@ -42,7 +44,10 @@ pub(crate) async fn routes(
             routes.add_service(server);
         };
     }
-    let api = Api::new(handle);
+    let (settings, refusals) = (&handle.node.settings, handle.node.metrics.refusals.clone());
+    let memory = Budget::new((settings.client_memory_mib as usize) << 20, refusals.clone());
+    let api = Api::new(handle, memory.clone());
+    route!(BackupServiceServer::new(Backups::new(handle)), MAX_SHORT_REQUEST_BYTES);
     route!(ConsensusServiceServer::new(api.clone()), MAX_SHORT_REQUEST_BYTES);
     route!(PendingServiceServer::new(api.clone()), MAX_SHORT_REQUEST_BYTES);
     route!(LogServiceServer::new(api), MAX_REQUEST_BYTES);
@@ -59,9 +64,9 @@ pub(crate) async fn routes(
     routes.add_service(accepting_compression!(reflection().build_v1()?));
     routes.add_service(accepting_compression!(reflection().build_v1alpha()?));
 
-    let (settings, refusals) = (&handle.node.settings, handle.node.metrics.refusals.clone());
+    let history = handle.era().cluster.history().try_into()?;
     let guard = Guard { permissions: settings.permissions.clone(), refusals: refusals.clone() };
-    Ok((routes.routes(), ForClients { json, guard: Box::new(guard), refusals }))
+    Ok((routes.routes(), ForClients { json, guard: Box::new(guard), refusals, memory, history }))
 }
 
 fn name<S: NamedService>(_: &S) -> &'static str {

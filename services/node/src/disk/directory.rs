@@ -48,6 +48,18 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub(super) fn open(path: &Path, node: &str, digest: Digest) -> Result<Self> {
+        let directory = Self::lock(path, node, digest)?;
+        let owner = &directory.label.node;
+        ensure!(owner == node, "it belongs to the node {owner:?}; give each node its own");
+        Ok(directory)
+    }
+
+    /// One that has a label, whoever's it is.
+    pub(super) fn open_any(path: &Path) -> Result<Self> {
+        Self::lock(path, "", Digest([0; 32]))
+    }
+
+    fn lock(path: &Path, node: &str, digest: Digest) -> Result<Self> {
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let mark = File::options()
             .read(true)
@@ -84,7 +96,7 @@ impl Directory {
     }
 
     /// Makes room for a new store. A first start that was cut short may have left half of one, with
-    /// nothing in it. Anything else is someone's data.
+    /// nothing in it but part of a backup. Anything else is someone's data.
     fn begin(&self) -> Result<()> {
         ensure!(self.marked_commit()?.unwrap_or(0) == 0, damaged("its label is missing"));
         let is_own = self.path.join(DRAFT).try_exists()?;
@@ -105,6 +117,9 @@ impl Directory {
         if self.store_path().exists() {
             fs::remove_dir_all(self.store_path())?;
         }
+        if is_own && self.path.join("batches").exists() {
+            fs::remove_dir_all(self.path.join("batches"))?;
+        }
         self.mark(0)?;
         Ok(self.mark.sync_data()?)
     }
@@ -120,17 +135,11 @@ impl Directory {
             (FIRST_VERSION..=VERSION).contains(&version),
             "it has data format version {version}, and this asymbft opens up to version {VERSION}; upgrade asymbft"
         );
-        let label: Label = file.try_into().with_context(unreadable)?;
-        ensure!(
-            label.node == self.label.node,
-            "it belongs to the node {:?}; give each node its own",
-            label.node
-        );
-        Ok(label)
+        file.try_into().with_context(unreadable)
     }
 
     /// Keeps out the first release, which would go on in the first era. Due before a later one is
-    /// committed.
+    /// committed, and after a restore.
     pub(crate) fn leave_first_era(&mut self) -> Result<()> {
         match std::mem::replace(&mut self.label.version, VERSION) {
             VERSION => Ok(()),
@@ -149,6 +158,12 @@ impl Directory {
             Some(now.max(self.label.rejoin_time.map_or(0, |last| last.saturating_add(1))));
         (self.label.id, self.label.rejoined) = (new_id(), true);
         self.write_label()
+    }
+
+    /// Labels a new directory whose store has so many commits.
+    pub(super) fn label_first(&self, commits: u64) -> Result<()> {
+        self.write_label()?;
+        Ok(self.mark(commits)?)
     }
 
     pub(super) fn write_label(&self) -> Result<()> {

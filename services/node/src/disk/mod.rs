@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Result, ensure};
 use asymbft_coin::Digest;
-use asymbft_engine::{Archive, Batch, Disk, DiskError, Entries, Key, Kind};
+use asymbft_engine::{Archive, Batch, Disk, DiskError, Entries, Key, Kind, LARGE_VALUE_BYTES};
 use asymbft_proof::ClusterFile;
 use bytes::Bytes;
 
@@ -23,14 +23,31 @@ use self::segments::{Pointer, Segments};
 use self::stamps::Stamps;
 use self::tables::Tables;
 
-/// From this size on, writing a batch once saves more than the second sync of its step costs.
-const LARGE_BATCH_BYTES: usize = 64 << 10;
-
 /// Reads what is committed, on any thread.
 pub(crate) struct Reader {
     tables: Tables,
     segments_folder: PathBuf,
     segment_bytes: AtomicU64,
+}
+
+impl Reader {
+    /// With the number of its commits.
+    fn open(directory: &Directory) -> Result<(Arc<Self>, u64)> {
+        let tables = Tables::open(&directory.store_path(), directory.is_new)?;
+        let (segments_folder, segment_bytes) = (directory.segments_folder()?, AtomicU64::new(0));
+        let reader = Arc::new(Self { tables, segments_folder, segment_bytes });
+        let commits = Archive::new(reader.clone()).commits()?;
+        match directory.marked_commit()? {
+            Some(marked) => {
+                ensure!(
+                    commits >= marked,
+                    damaged(format!("it ends at commit {commits} of {marked}"))
+                )
+            }
+            None => ensure!(commits == 0, damaged("its file \"commit\" is missing or cut")),
+        }
+        Ok((reader, commits))
+    }
 }
 
 impl Disk for Reader {
@@ -70,20 +87,15 @@ pub(crate) struct Store {
 impl Store {
     /// Opens the directory, unless a file of it is missing or cut, or `given` is of none of its eras.
     pub(crate) fn open(path: &Path, name: &str, given: &ClusterFile) -> Result<Self> {
+        let mut store = Self::open_unlabelled(path, name, given)?;
+        store.label()?;
+        Ok(store)
+    }
+
+    /// The same, but a new directory counts as never made until it gets its [`label`](Self::label).
+    pub(crate) fn open_unlabelled(path: &Path, name: &str, given: &ClusterFile) -> Result<Self> {
         let directory = Directory::open(path, name, Digest(given.digest))?;
-        let tables = Tables::open(&directory.store_path(), directory.is_new)?;
-        let (segments_folder, segment_bytes) = (directory.segments_folder()?, AtomicU64::new(0));
-        let reader = Arc::new(Reader { tables, segments_folder, segment_bytes });
-        let commits = Archive::new(reader.clone()).commits()?;
-        match directory.marked_commit()? {
-            Some(marked) => {
-                ensure!(
-                    commits >= marked,
-                    damaged(format!("it ends at commit {commits} of {marked}"))
-                )
-            }
-            None => ensure!(commits == 0, damaged("its file \"commit\" is missing or cut")),
-        }
+        let (reader, commits) = Reader::open(&directory)?;
         ensure!(
             directory.label.cluster_digest == hex::encode(given.digest)
                 || Archive::new(reader.clone()).may_belong(given)?,
@@ -94,9 +106,6 @@ impl Store {
         let stamps = Stamps::open(&reader.tables)?;
         let segments = Segments::open(&reader.tables, &reader.segments_folder)?;
         reader.segment_bytes.store(segments.disk_bytes(), Relaxed);
-        if directory.is_new {
-            directory.write_label()?;
-        }
         Ok(Self {
             directory,
             reader,
@@ -106,6 +115,23 @@ impl Store {
             reclaimer: None,
             reclaimed_until: 0,
         })
+    }
+
+    /// Makes a new directory the node's for good.
+    pub(crate) fn label(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.directory.is_new) {
+            self.directory.label_first(self.commits)?;
+        }
+        Ok(())
+    }
+
+    /// Opens the directory of any node that is stopped, to read it.
+    pub(crate) fn archive(path: &Path) -> Result<(Archive, Directory)> {
+        ensure!(!Self::is_absent(path), "it has no {LABEL}; give a node's data_dir");
+        let directory = Directory::open_any(path)?;
+        let (reader, _) = Reader::open(&directory)?;
+        Stamps::open(&reader.tables)?;
+        Ok((Archive::new(reader), directory))
     }
 
     /// Whether [`open`](Self::open) would make a new directory.
@@ -132,7 +158,7 @@ impl Store {
                 writes.insert(pointer_key.clone(), None);
             }
             match value {
-                Some(large) if large.len() >= LARGE_BATCH_BYTES => {
+                Some(large) if large.len() >= LARGE_VALUE_BYTES => {
                     let pointer = self.segments.append(&mut writes, &large)?;
                     writes.insert(pointer_key, Some(pointer.encode()))
                 }
@@ -143,7 +169,9 @@ impl Store {
         self.stamps.stamp(&mut writes);
         tables.commit(writes)?;
         self.commits += 1;
-        self.directory.mark(self.commits).map_err(explain_io)?;
+        if !self.directory.is_new {
+            self.directory.mark(self.commits).map_err(explain_io)?;
+        }
         self.segments.remove_emptied()?;
         self.reader.segment_bytes.store(self.segments.disk_bytes(), Relaxed);
         Ok(())

@@ -125,7 +125,10 @@ impl Tables {
             .filter_map(|file| file.ok()?.metadata().ok());
         let journals: u64 =
             files.filter(|file| file.is_file()).map(|file| file.blocks() * 512).sum();
-        journals + self.spaces.iter().map(Keyspace::disk_space).sum::<u64>()
+        // What is in memory is written a second time before its journal goes.
+        journals
+            + self.database.write_buffer_size()
+            + self.spaces.iter().map(Keyspace::disk_space).sum::<u64>()
     }
 
     /// Frees the room of deleted batches. The first pass finds what is stale; the second drops it.

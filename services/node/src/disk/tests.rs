@@ -36,7 +36,7 @@ fn copy(from: &Path) -> TempDir {
 /// Some keys of each keyspace: a tiny value, one that fjall keeps apart, and a large one.
 fn sample(round: u64) -> Vec<(Key, Vec<u8>)> {
     let kinds = [Kind::Page, Kind::Undecided, Kind::Dealt, Kind::Batch].into_iter();
-    let sizes = |kind| [10, 5000, LARGE_BATCH_BYTES].map(|size| (kind, size));
+    let sizes = |kind| [10, 5000, LARGE_VALUE_BYTES].map(|size| (kind, size));
     let key = |kind, size| Key::new(kind).number(round).number(size as u64);
     kinds.flat_map(sizes).map(|(kind, size)| (key(kind, size), vec![7; size])).collect()
 }
@@ -44,7 +44,7 @@ fn sample(round: u64) -> Vec<(Key, Vec<u8>)> {
 /// A faulty owner can send a node one batch, and have a quorum deliver another.
 #[test]
 fn a_batch_of_either_size_replaces_one_of_either_size() {
-    let (folder, large) = (TempDir::new().unwrap(), LARGE_BATCH_BYTES);
+    let (folder, large) = (TempDir::new().unwrap(), LARGE_VALUE_BYTES);
     let (mut store, key) = (open(folder.path()).unwrap(), Key::new(Kind::Batch).number(0));
     for (filler, size) in (0..).zip([10, large, large + 1, large - 1, 10, large]) {
         commit(&mut store, [(key.clone(), vec![filler; size])]);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use asymbft_engine::{Event, Keys};
+use asymbft_engine::Event;
 use asymbft_proof::{Belief, Closing, Criterion, Signature, Statement};
 use asymbft_proto::v1::{self, Proof};
 use asymbft_trust::{NodeId, NodeSet};
@@ -132,9 +132,9 @@ impl Prover {
         };
         let signature = from_wire(line.ask(statement.to_string()).await?);
         let (notary, statement) = (self.notary.clone(), statement.clone());
-        let check = move || match flaw(&notary, node, &statement, &signature) {
-            None => Ok(signature),
-            Some(why) => {
+        let check = move || match verified(&notary, node, &statement, &signature) {
+            Ok(signature) => Ok(signature),
+            Err(why) => {
                 notary.seat.tell(Event::Fault(node, "bad_signature"));
                 Err(Excuse::lasting(why))
             }
@@ -160,11 +160,15 @@ impl Prover {
     }
 }
 
-/// What is wrong with the signature that `peer` has sent.
-fn flaw(notary: &Notary, peer: NodeId, statement: &Statement, sent: &Signature) -> Option<String> {
-    let config = &notary.seat.config;
-    match notary.seat.handle.node.keys().check(&config.file, statement, sent) {
-        Ok(signer) => (signer != peer).then(|| "it sent another node's signature".to_owned()),
-        Err(why) => Some(why),
+/// The signature that `peer` has sent, with only what its check has used.
+fn verified(
+    notary: &Notary,
+    peer: NodeId,
+    statement: &Statement,
+    sent: &Signature,
+) -> Result<Signature, String> {
+    match notary.verifier.verified(statement, sent).map_err(|why| why.to_string())? {
+        (signer, signature) if signer == peer => Ok(signature),
+        _ => Err("it sent another node's signature".to_owned()),
     }
 }

@@ -3,36 +3,41 @@
 use std::convert::Infallible;
 use std::future::ready;
 
+use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
+use http_body::Frame;
+use http_body_util::BodyStream;
 use prost_reflect::{DynamicMessage, MessageDescriptor, SerializeOptions};
 use serde_json::{Value, json};
 use tonic::body::Body;
-use tonic::codec::{DecodeBuf, Decoder};
 use tonic::codegen::http::header::{CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
-use tonic::codegen::http::{HeaderValue, Response, StatusCode};
-use tonic::{Code, Status, Streaming};
+use tonic::codegen::http::{HeaderMap, HeaderValue, Response, StatusCode};
+use tonic::{Code, Status};
 
 use super::JSON;
+use crate::grpc::charged::PREFIX_BYTES;
 
-/// Turns each message into a line.
-struct ToLine(MessageDescriptor);
-
-impl Decoder for ToLine {
-    type Item = Vec<u8>;
-    type Error = Status;
-
-    fn decode(&mut self, bytes: &mut DecodeBuf<'_>) -> Result<Option<Vec<u8>>, Status> {
-        let message = DynamicMessage::decode(self.0.clone(), bytes)
-            .map_err(|error| Status::internal(error.to_string()))?;
+/// One line for each message in a frame. The services put only whole messages into one.
+fn to_lines(mut frame: Bytes, output: &MessageDescriptor) -> Result<Vec<u8>, Status> {
+    let mut lines = Vec::new();
+    while let Some(&[_, a, b, c, d]) = frame.first_chunk() {
+        let end = PREFIX_BYTES + u32::from_be_bytes([a, b, c, d]) as usize;
+        let bytes = frame.split_to(end.min(frame.len())).slice(PREFIX_BYTES..);
+        let message = DynamicMessage::decode(output.clone(), bytes);
         // Without defaults, position 0 would be `{}`.
         let options = SerializeOptions::new().skip_default_fields(false);
-        let mut line = Vec::new();
         message
-            .serialize_with_options(&mut serde_json::Serializer::new(&mut line), &options)
+            .map_err(|error| Status::internal(error.to_string()))?
+            .serialize_with_options(&mut serde_json::Serializer::new(&mut lines), &options)
             .map_err(|error| Status::internal(error.to_string()))?;
-        line.push(b'\n');
-        Ok(Some(line))
+        lines.push(b'\n');
     }
+    lines.shrink_to_fit();
+    Ok(lines)
+}
+
+fn failure(headers: &HeaderMap) -> Option<Status> {
+    Status::from_header_map(headers).filter(|status| status.code() != Code::Ok)
 }
 
 fn decode(
@@ -40,10 +45,14 @@ fn decode(
     output: MessageDescriptor,
 ) -> Result<impl Stream<Item = Result<Vec<u8>, Status>> + Unpin + use<>, Status> {
     let (head, body) = response.into_parts();
-    match Status::from_header_map(&head.headers) {
-        Some(status) if status.code() != Code::Ok => Err(status),
-        _ => Ok(Streaming::new_response(ToLine(output), body, head.status, None, Some(usize::MAX))),
-    }
+    let lines = BodyStream::new(body).filter_map(move |frame| {
+        ready(match frame.map(Frame::into_data) {
+            Ok(Ok(data)) => Some(to_lines(data, &output)),
+            Ok(Err(last)) => last.trailers_ref().and_then(failure).map(Err),
+            Err(status) => Some(Err(status)),
+        })
+    });
+    failure(&head.headers).map_or(Ok(lines), Err)
 }
 
 fn respond(content: &'static str, body: axum::body::Body) -> Response<Body> {

@@ -19,6 +19,8 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 pub(super) use self::answers::refusal;
+use super::memory::Account;
+use super::pages;
 
 const JSON: &str = "application/json";
 
@@ -67,12 +69,16 @@ impl Json {
         let length = number(&head.headers, CONTENT_LENGTH.as_str());
         head.headers =
             HeaderMap::from_iter([(CONTENT_TYPE, HeaderValue::from_static("application/grpc"))]);
+        let account = head.extensions.get::<Account>().cloned().unwrap_or_default();
         let answer = async {
             let frames = match method.is_client_streaming() {
-                true => requests::lines(body, method.input(), *max_bytes),
-                false => requests::whole(body, length, method.input(), *max_bytes).await?,
+                true => requests::lines(body, method.input(), *max_bytes, &account),
+                false => {
+                    requests::whole(body, length, method.input(), *max_bytes, &account).await?
+                }
             };
             let Ok(response) = routes.oneshot(Request::from_parts(head, frames)).await;
+            let response = pages::unpack(response);
             match method.is_server_streaming() {
                 true => answers::lines(response, method.output()),
                 false => answers::whole(response, method.output()).await,

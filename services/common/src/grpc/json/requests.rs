@@ -1,12 +1,14 @@
 //! A body of JSON as a body of gRPC messages.
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::Bytes;
 use futures_util::stream::{self, TryStreamExt};
-use prost_reflect::prost::Message;
 use prost_reflect::{DynamicMessage, MessageDescriptor};
 use serde_json::{Map, Value};
 use tonic::Status;
 use tonic::body::Body;
+
+use crate::grpc::memory::{Account, Held};
+use crate::grpc::pages;
 
 /// A parser's complaint can quote a value of any length.
 const MAX_COMPLAINT_CHARACTERS: usize = 200;
@@ -57,11 +59,7 @@ fn frame(json: &[u8], input: &MessageDescriptor) -> Result<Bytes, Status> {
             "a number is too large to be read exactly; write all its digits, in quotes",
         ));
     }
-    let mut frame = BytesMut::new();
-    frame.put_u8(0);
-    frame.put_u32(message.encoded_len() as u32);
-    message.encode(&mut frame).map_err(|error| Status::internal(error.to_string()))?;
-    Ok(frame.freeze())
+    Ok(pages::frame(&message))
 }
 
 /// The one request that is the whole body. An empty body stands for `{}`.
@@ -70,20 +68,29 @@ pub(super) async fn whole(
     declared_bytes: Option<u64>,
     input: MessageDescriptor,
     max_bytes: usize,
+    account: &Account,
 ) -> Result<Body, Status> {
     check_size(declared_bytes.unwrap_or(0), max_bytes)?;
     let (mut chunks, mut json) = (chunks(body), Vec::new());
+    let mut held = account.hold(0);
     while let Some(chunk) = next_chunk(&mut chunks).await? {
         check_size((json.len() + chunk.len()) as u64, max_bytes)?;
         json.extend_from_slice(&chunk);
+        held.raise(json.capacity());
     }
     let json = if json.is_empty() { b"{}" } else { json.as_slice() };
     Ok(Body::new(axum::body::Body::from(frame(json, &input)?)))
 }
 
 /// One request per line, each read only when the service wants it.
-pub(super) fn lines(body: Body, input: MessageDescriptor, max_bytes: usize) -> Body {
-    let lines = Lines { chunks: Some(chunks(body)), unread: Bytes::new(), number: 0, max_bytes };
+pub(super) fn lines(
+    body: Body,
+    input: MessageDescriptor,
+    max_bytes: usize,
+    account: &Account,
+) -> Body {
+    let (chunks, held) = (Some(chunks(body)), account.hold(0));
+    let lines = Lines { chunks, unread: Bytes::new(), number: 0, max_bytes, held };
     let frames = stream::try_unfold((lines, input), async |(mut lines, input)| {
         let next = lines.next().await.and_then(|line| line.map(|l| frame(&l, &input)).transpose());
         let next = next.map_err(|status| {
@@ -101,6 +108,8 @@ struct Lines {
     /// Of the line that was asked for last, from 1 and not counting blank ones.
     number: u64,
     max_bytes: usize,
+    /// For the longest line so far, since the service's decoder keeps that much room.
+    held: Held,
 }
 
 impl Lines {
@@ -113,6 +122,7 @@ impl Lines {
             let part = self.unread.split_to(end.map_or(self.unread.len(), |end| end + 1));
             line.extend_from_slice(&part[..end.unwrap_or(part.len())]);
             check_size(line.len() as u64, self.max_bytes)?;
+            self.held.raise(2 * line.len());
             match end {
                 Some(_) if line.trim_ascii().is_empty() => line.clear(),
                 Some(_) => break,

@@ -1,0 +1,137 @@
+//! Whom a node asks for a batch that it lacks, and how long it waits before it asks another.
+//!
+//! A link loses nothing while it is up, so a batch that has been asked for is on its way, however
+//! thin the line. Each peer is measured by how long its batches take. The quickest is asked, and
+//! another only when the quickest could have answered several times over.
+
+use asymbft_trust::{NodeId, NodeSet};
+
+use crate::Slot;
+
+/// How many batches one peer owes at a time, once it has delivered one.
+const OPEN_FETCHES: usize = 4;
+/// The ticks that any peer gets.
+const LEAST_PATIENCE: u32 = 4;
+/// After this many ticks, a request counts as lost.
+const LONGEST_PATIENCE: u32 = 80;
+/// Paces count in these parts of a tick.
+const PARTS: u32 = 256;
+
+#[derive(Clone, Debug, Default)]
+struct Supplier {
+    /// The batches that it owes.
+    open: Vec<Slot>,
+    /// For how many ticks it has owed some, and delivered none.
+    silent_ticks: u32,
+    /// The mean of that over its last batches. Most take less than a tick, and count for none.
+    pace: Option<u32>,
+}
+
+impl Supplier {
+    /// One that has never been asked counts as quick, so each gets its chance.
+    fn pace(&self) -> u32 {
+        self.pace.unwrap_or(0).max(self.silent_ticks.saturating_sub(1) * PARTS)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Suppliers {
+    peers: Vec<Supplier>,
+    unlinked: NodeSet,
+}
+
+impl Suppliers {
+    pub(crate) fn new(nodes: usize) -> Self {
+        Self { peers: vec![Supplier::default(); nodes], unlinked: NodeSet::EMPTY }
+    }
+
+    /// A link has come up or gone down, so what the peer owed is not on its way.
+    pub(crate) fn set_linked(&mut self, peer: NodeId, is_linked: bool) {
+        let others = self.unlinked - peer.into();
+        self.unlinked = if is_linked { others } else { others | peer.into() };
+        if let Some(supplier) = self.peers.get_mut(peer.index()) {
+            (supplier.open, supplier.silent_ticks) = (Vec::new(), 0);
+        }
+    }
+
+    pub(crate) fn tick(&mut self) {
+        for supplier in self.peers.iter_mut().filter(|supplier| !supplier.open.is_empty()) {
+            supplier.silent_ticks += 1;
+            if supplier.silent_ticks >= LONGEST_PATIENCE {
+                *supplier = Supplier { pace: Some(supplier.pace()), ..Supplier::default() };
+            }
+        }
+    }
+
+    /// The pace of the quickest peer. It takes two that were measured, so that no peer can make the
+    /// node patient by itself.
+    fn best_pace(&self) -> u32 {
+        let paces = self.peers.iter().map(|supplier| supplier.pace);
+        let is_known = self.peers.iter().filter(|peer| peer.pace.is_some()).nth(1).is_some();
+        paces.flatten().min().filter(|_| is_known).unwrap_or(0)
+    }
+
+    /// Whether a peer owes the batch, and still has time.
+    pub(crate) fn is_on_its_way(&self, slot: Slot) -> bool {
+        let patience = LEAST_PATIENCE + 3 * self.best_pace() / PARTS;
+        self.peers.iter().any(|peer| peer.silent_ticks < patience && peer.open.contains(&slot))
+    }
+
+    /// Whether any peer owes it, on time or not.
+    pub(crate) fn is_owed(&self, slot: Slot) -> bool {
+        self.peers.iter().any(|peer| peer.open.contains(&slot))
+    }
+
+    /// Counts on the owner's own offer of a batch, unless that owner is slow. Says whether it does.
+    pub(crate) fn await_offer(&mut self, slot: Slot) -> bool {
+        let (limit, owner) = (2 * self.best_pace() + PARTS / 4, &mut self.peers[slot.lane.index()]);
+        let is_quick = owner.pace() <= limit && !self.unlinked.contains(slot.lane);
+        owner.open.extend(is_quick.then_some(slot));
+        is_quick
+    }
+
+    /// The one of `holders` to ask. Only a batch that `is_urgent` goes to another than the quickest.
+    pub(crate) fn choose(
+        &mut self,
+        slot: Slot,
+        holders: NodeSet,
+        is_urgent: bool,
+    ) -> Option<NodeId> {
+        let supplier = |peer: &NodeId| &self.peers[peer.index()];
+        let has_room = |peer: &NodeId| {
+            supplier(peer).open.len() < supplier(peer).pace.map_or(1, |_| OPEN_FETCHES)
+        };
+        let unasked =
+            (holders - self.unlinked).iter().filter(|p| !supplier(p).open.contains(&slot));
+        let rank = |peer: &NodeId| (supplier(peer).pace(), supplier(peer).open.is_empty());
+        let peer = unasked.min_by_key(rank).filter(|peer| is_urgent || has_room(peer))?;
+        self.peers[peer.index()].open.push(slot);
+        Some(peer)
+    }
+
+    /// `peer` has sent what it has for the slot. If that `is_useless`, the peer goes to the back.
+    pub(crate) fn hear(&mut self, peer: NodeId, slot: Slot, is_useless: bool) {
+        let supplier = &mut self.peers[peer.index()];
+        if !supplier.open.contains(&slot) {
+            return;
+        }
+        supplier.open.retain(|open| *open != slot);
+        let took = std::mem::take(&mut supplier.silent_ticks) * PARTS;
+        supplier.pace = Some(match (is_useless, supplier.pace) {
+            (true, _) => LONGEST_PATIENCE * PARTS,
+            (false, None) => took,
+            (false, Some(pace)) => (3 * pace + took) / 4,
+        });
+    }
+
+    /// `peer` will not send the batch, through no fault of its own.
+    pub(crate) fn release(&mut self, peer: NodeId, slot: Slot) {
+        let supplier = &mut self.peers[peer.index()];
+        supplier.open.retain(|open| *open != slot);
+        if supplier.open.is_empty() {
+            // One that has kept the node waiting stays slow, or it could do so again and again.
+            let slow = Some(supplier.pace()).filter(|_| supplier.silent_ticks > 1);
+            (supplier.pace, supplier.silent_ticks) = (slow.or(supplier.pace), 0);
+        }
+    }
+}

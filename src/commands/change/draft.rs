@@ -1,0 +1,77 @@
+//! The configuration that an operator asks for.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use asymbft_common::cluster::{Cluster, DEALER, Member, schedule_name};
+use asymbft_consensus::{Schedule, Version};
+use asymbft_proof::{Change, ClusterFile, Configuration, Place};
+
+use super::super::init::TrustFile;
+use crate::folder::Card;
+
+/// What is to differ from a cluster's file.
+#[derive(Default)]
+pub(in crate::commands) struct Draft {
+    pub(in crate::commands) trust: Option<TrustFile>,
+    pub(in crate::commands) members: BTreeMap<String, Member>,
+    pub(in crate::commands) protocol: Option<Version>,
+    pub(in crate::commands) coin: Option<Schedule>,
+}
+
+impl Draft {
+    /// With the trust file and the members' files at these paths.
+    pub(in crate::commands) fn read(trust: Option<&PathBuf>, members: &[PathBuf]) -> Result<Self> {
+        let mut draft =
+            Self { trust: trust.map(|path| TrustFile::read(path)).transpose()?, ..Self::default() };
+        for path in members {
+            let card = Card::read(path)?;
+            let is_new = draft.members.insert(card.name.clone(), card.member()).is_none();
+            ensure!(
+                is_new,
+                "{}: {} is given twice; pass each member once",
+                path.display(),
+                card.name
+            );
+        }
+        Ok(draft)
+    }
+
+    /// The change from `current`, with no approvals.
+    pub(in crate::commands) fn change(self, current: &Cluster) -> Result<Change> {
+        let file = current.file();
+        let text = file.followed_by(&self.applied_to(file)?, None)?;
+        Cluster::parse(&text)?.check_addresses()?;
+        Ok(Change::new(text, Vec::new()).starting_from(file.text.clone()))
+    }
+
+    pub(in crate::commands) fn applied_to(self, file: &ClusterFile) -> Result<Configuration> {
+        let mut next = file.configuration();
+        next.trust = self.trust.map_or(next.trust, |file| file.trust.into());
+        next.protocol = self.protocol.map_or(next.protocol, Version::number);
+        next.coin = self.coin.map_or(next.coin, |coin| schedule_name(coin).to_owned());
+        let names = next.trust.names(next.trust.nodes());
+        for (name, member) in self.members {
+            let place = Place::from(member).normalised();
+            match name.as_str() {
+                DEALER => next.dealer = place,
+                listed if names.contains(&listed) => _ = next.members.insert(name, place),
+                _ => bail!(
+                    "the trust has no node {name}; give a --trust file that lists it under nodes"
+                ),
+            }
+        }
+        next.members.retain(|name, _| names.contains(&name.as_str()));
+        for name in names {
+            ensure!(
+                !file.former.iter().any(|former| former == name),
+                "{name} is the name of a former member, which stays in the log; choose another"
+            );
+            next.members.get(name).with_context(|| {
+                format!("{name} is new to the cluster; pass its member.toml with --member")
+            })?;
+        }
+        Ok(next)
+    }
+}
