@@ -4,7 +4,10 @@ import random
 import re
 from collections.abc import Callable
 
-ODD = [*" \t\n\r\v\f\x1c\x1f\x7f\x85\xa0\u2003\ufeff\u212a\u0130\u0662", *"+-0_'\"#,.=x\\"]
+ODD: list[str] = [
+    *" \t\n\r\v\f\x1c\x1f\x7f\x85\xa0\u2003\ufeff\u212a\u0130\u0662",
+    *"+-0_'\"#,.=x\\",
+]
 ODD += ["0x", "\\e", "\\x41", "\\u0041", "\\\n", '"""', "\r\n", "00000000000"]
 LINES = [
     'renews = "a 00ff 1F"',
@@ -28,18 +31,18 @@ LINES = [
 
 def _anywhere(text: str, dice: random.Random) -> str:
     at = dice.randrange(text.index("[dealer]"))
-    return text[:at] + dice.choice(ODD) + text[at + dice.randrange(2) :]
+    return f"{text[:at]}{dice.choice(ODD)}{text[at + dice.randrange(2) :]}"
 
 
 def _in_a_value(text: str, dice: random.Random) -> str:
     edges = [each.end() for each in re.finditer("= [\"'[]*", text[: text.index("[dealer]")])]
     edges += [each.start() for each in re.finditer("[\"']\n", text[: text.index("[dealer]")])]
     at = dice.choice(edges)
-    return text[:at] + dice.choice(ODD) + text[at:]
+    return f"{text[:at]}{dice.choice(ODD)}{text[at:]}"
 
 
 def _in_capitals(text: str, dice: random.Random) -> str:
-    word = dice.choice([*re.finditer(r"(?m)^\[?[a-z.]+|'[a-z0-9]+'", text)])
+    word = dice.choice([*re.finditer(r"(?m)^\[[a-z.]+|^[a-z]+ =|'[a-z0-9]+'", text)])
     return text[: word.start()] + word[0].upper() + text[word.end() :]
 
 

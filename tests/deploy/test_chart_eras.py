@@ -75,7 +75,9 @@ def test_organisations_have_the_same_file_wherever_they_dial_their_own_members(
     local = files(helm.render(values))
     assert local["cluster.toml"] == common
     addresses = tomllib.loads(local["node.toml"])["addresses"]
-    assert sorted(addresses) == sorted(values["install"]) and all(".svc" in a for a in addresses.values())
+    assert sorted(addresses) == sorted(values["install"]) and all(
+        ".svc" in a for a in addresses.values()
+    )
 
     joiner: Json = {"cluster": {"file": common}, "nodes": ["omega"], "install": ["omega"]}
     joiner |= {"members": {"omega": {"address": "omega.example:7401"}}}
@@ -89,7 +91,10 @@ def test_organisations_have_the_same_file_wherever_they_dial_their_own_members(
 
 def test_nodes_of_a_restored_release_are_given_the_backup(helm: Helm) -> None:
     first = helm.render({})
-    helm.stored, volume = Manifests(first.of("Secret")), {"persistentVolumeClaim": {"claimName": "b"}}
+    helm.stored, volume = (
+        Manifests(first.of("Secret")),
+        {"persistentVolumeClaim": {"claimName": "b"}},
+    )
     restore, old = {"volume": volume, "file": "monday, 9: 00"}, files(first)["cluster.toml"]
     assert "asymbft backup restore" in refusal(helm, {"restore": restore, "cluster": {"file": old}})
     restored = old.replace('"\nprotocol', f'-restored-{"0" * 64}"\nprotocol')

@@ -11,7 +11,16 @@ from pathlib import Path
 
 import pytest
 
-from asymbft import Client, DecisionFact, InvalidProof, OtherHistory, Proof, Removed, SetupError, Verifier
+from asymbft import (
+    Client,
+    DecisionFact,
+    InvalidProof,
+    OtherHistory,
+    Proof,
+    Removed,
+    SetupError,
+    Verifier,
+)
 from asymbft._era import Era
 from cluster import Cluster
 from forger import Holder, empty_log
@@ -131,7 +140,11 @@ def test_rust_and_python_read_the_file_of_a_change_alike_in_any_spelling(eras: E
     plain, corpus = eras.files[1], os.environ.get("SPELLINGS_CORPUS")
     files = [respelled(plain, seed) for seed in range(int(os.environ.get("SPELLINGS", 400)))]
     files += [f"{line}\n{plain}" for line in LINES]
-    files += [path.read_bytes().decode(errors="replace") for path in Path(corpus).iterdir()] if corpus else []
+    files += (
+        [path.read_bytes().decode(errors="replace") for path in Path(corpus).iterdir()]
+        if corpus
+        else []
+    )
     (first := eras.folder / "first.toml").write_text(eras.files[0])
     saved, statement, accepted = eras.folder / "proof.json", eras.log(2), 0
     for file in files:
@@ -141,7 +154,10 @@ def test_rust_and_python_read_the_file_of_a_change_alike_in_any_spelling(eras: E
             digest = "0" * 64
         proof = eras.signed(re.sub("era .*", f"era {digest}", statement), "cdef")
         saved.write_text(json.dumps(proof := proof | {"eras": [eras.closing(1, OLD, file)]}))
-        python, rust = eras.verdict(1, proof), attempt(BINARY, "verify", saved, "--cluster-file", first)
+        python, rust = (
+            eras.verdict(1, proof),
+            attempt(BINARY, "verify", saved, "--cluster-file", first),
+        )
         start = file[: file.find("[dealer]")]
         assert (python == "good") == (rust.returncode == 0), (start, python, rust.stderr)
         # Rust says so of a file that it reads, and Python does not or reads otherwise.
@@ -151,7 +167,9 @@ def test_rust_and_python_read_the_file_of_a_change_alike_in_any_spelling(eras: E
 
 
 @pytest.mark.parametrize("keeps_its_file", [False, True])
-def test_a_reader_stops_when_the_cluster_is_made_anew(cluster: Cluster, keeps_its_file: bool) -> None:
+def test_a_reader_stops_when_the_cluster_is_made_anew(
+    cluster: Cluster, keeps_its_file: bool
+) -> None:
     cluster.start()
     with Client(*cluster.endpoints()[:2], retry_for=PATIENCE_SECONDS) as client:
         entries = client.subscribe(0)

@@ -2,7 +2,16 @@
 
 from .clients import AsyncClient, Client
 from .endpoint import Endpoint, Tls
-from .errors import CallError, Error, InvalidProof, OtherHistory, Refused, Removed, SetupError, Unreachable
+from .errors import (
+    CallError,
+    Error,
+    InvalidProof,
+    OtherHistory,
+    Refused,
+    Removed,
+    SetupError,
+    Unreachable,
+)
 from .proof import Closing, Proof, Signature
 from .statement import ApprovalFact, CheckpointFact, DecisionFact, EntryFact, Fact, LogFact
 from .v1.consensus_pb2 import Decision

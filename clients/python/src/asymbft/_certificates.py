@@ -3,18 +3,18 @@
 The path validator of `cryptography` follows the web's rules, which forbid Ed25519.
 """
 
+import base64
 import re
 from collections.abc import Iterator, Sequence
-from ipaddress import IPv4Network, IPv6Network
+from contextlib import suppress
 from itertools import count
-from typing import TypeVar
 
-from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
-from cryptography.x509 import Certificate, GeneralName
-from cryptography.x509.oid import ExtendedKeyUsageOID
+from cryptography.hazmat.primitives.serialization import load_der_public_key
+
+from ._x509 import BOOLEAN, INTEGER, OID, Certificate, Element, elements
 
 MAX_CHAIN_BYTES = 96 << 10
 MAX_INTERMEDIATES = 6
@@ -22,26 +22,24 @@ MAX_CHAIN = 8
 MAX_LINKS_TRIED = 100
 HOST = r"(?a:\w[-\w]{0,62}(?<!-)(?:\.\w[-\w]{0,62}(?<!-))*)"
 CURVES = {"secp256r1": hashes.SHA256(), "secp384r1": hashes.SHA384()}
-BOTH_USES = {ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH}
-MAY_BE_CRITICAL = (
-    x509.BasicConstraints,
-    x509.CRLDistributionPoints,
-    x509.ExtendedKeyUsage,
-    x509.KeyUsage,
-    x509.NameConstraints,
-    x509.SubjectAlternativeName,
+PEM = "(?ms)^-----BEGIN CERTIFICATE-----$(.*?)^-----END CERTIFICATE-----$"
+BOTH_USES = {(OID, bytes.fromhex(f"2b060105050703{use}")) for use in ["01", "02"]}
+KEY_USAGE, NAMES, BASIC, CONSTRAINTS, CRL_POINTS, USES = (
+    bytes([0x55, 0x1D, number]) for number in [15, 17, 19, 30, 31, 37]
 )
-MALFORMED = (
-    KeyError,
-    TypeError,
-    ValueError,
-    UnsupportedAlgorithm,
-    x509.DuplicateExtension,
-    x509.InvalidVersion,
-    x509.UnsupportedGeneralNameType,
-)
-
-E = TypeVar("E", bound=x509.ExtensionType)
+TIMESTAMPS = bytes.fromhex("2b06010401d679020402")
+MAY_BE_CRITICAL = {KEY_USAGE, NAMES, BASIC, CONSTRAINTS, CRL_POINTS, USES, TIMESTAMPS}
+DNS, DIRECTORY, IP, PERMITTED, EXCLUDED = 0x82, 0xA4, 0x87, 0xA0, 0xA1
+SHA2 = [hashes.SHA256(), hashes.SHA384(), hashes.SHA512()]
+ED25519 = "06032b6570"
+ECDSA = {f"06082a8648ce3d04030{2 + n}": SHA2[n] for n in range(2)}
+RSA = "06092a864886f70d0101"
+PKCS1 = {f"{RSA}{11 + n:02x}{rest}": SHA2[n] for n in range(3) for rest in ["", "0500"]}
+PSS = {
+    f"{RSA}0a3034a00f{digest}a11c301a{RSA}08{digest}a2030201{by.digest_size:02x}": by
+    for n, by in enumerate(SHA2)
+    for digest in [f"300d060960864801650304020{1 + n}0500"]
+}
 
 
 class Flaw(Exception):
@@ -54,30 +52,26 @@ def read(pem: str, limit: int = MAX_CHAIN_BYTES) -> list[Certificate]:
         if len(pem.encode()) > limit:
             return []
         tidy = "".join(line.strip() + "\n" for line in pem.split("\n"))
-        found = x509.load_pem_x509_certificates(tidy.encode())
-        for certificate in found:
-            # These are parsed at their first use.
-            _ = certificate.extensions, certificate.public_key(), certificate.not_valid_after_utc
-            _ = certificate.subject, certificate.issuer, certificate.not_valid_before_utc
-    except MALFORMED:
+        blocks = (re.sub(r"\s", "", block) for block in re.findall(PEM, tidy))
+        return [Certificate.parse(base64.b64decode(block, validate=True)) for block in blocks]
+    except ValueError:
         return []
-    return found
 
 
-def _extension(certificate: Certificate, kind: type[E]) -> E | None:
-    try:
-        return certificate.extensions.get_extension_for_class(kind).value
-    except x509.ExtensionNotFound:
-        return None
-
-
-def _alternative_names(certificate: Certificate) -> list[GeneralName]:
-    return list(_extension(certificate, x509.SubjectAlternativeName) or [])
+def _key(certificate: Certificate) -> object:
+    with suppress(ValueError, UnsupportedAlgorithm):
+        return load_der_public_key(certificate.key)
+    return None
 
 
 def host_names(leaf: Certificate) -> set[str]:
-    names = [name.value for name in _alternative_names(leaf) if isinstance(name, x509.DNSName)]
-    return {name.lower() for name in names if name.isascii()}
+    """Those that come before any name that is malformed."""
+    names = set()
+    with suppress(ValueError):
+        for kind, name in leaf.extension(NAMES):
+            if kind == DNS and name.isascii():
+                names.add(name.decode().lower())
+    return names
 
 
 def paths(
@@ -101,20 +95,23 @@ def paths(
 
 
 def _has_issued(issuer: Certificate, certificate: Certificate) -> bool:
+    key, algorithm = _key(issuer), certificate.algorithm.hex()
+    signed = certificate.signature, certificate.signed
     try:
-        certificate.verify_directly_issued_by(issuer)
-        key, digest = issuer.public_key(), certificate.signature_hash_algorithm
-        parameters = certificate.signature_algorithm_parameters
-    except (InvalidSignature, *MALFORMED):
+        if isinstance(key, ed25519.Ed25519PublicKey) and algorithm == ED25519:
+            key.verify(*signed)
+        elif isinstance(key, ec.EllipticCurvePublicKey) and algorithm in ECDSA:
+            key.verify(*signed, ec.ECDSA(ECDSA[algorithm]))
+            return key.curve.name in CURVES
+        elif isinstance(key, rsa.RSAPublicKey) and algorithm in PKCS1:
+            key.verify(*signed, padding.PKCS1v15(), PKCS1[algorithm])
+            return _is_usable_rsa(key)
+        else:
+            is_pss = _is_usable_rsa(key) and algorithm in PSS
+            return is_pss and _has_pss_signed(key, *signed, PSS[algorithm])
+    except InvalidSignature:
         return False
-    if digest is None:
-        return isinstance(key, ed25519.Ed25519PublicKey)
-    if isinstance(key, ec.EllipticCurvePublicKey):
-        return key.curve.name in CURVES and digest.name in ("sha256", "sha384")
-    if not _is_usable_rsa(key) or digest.name not in ("sha256", "sha384", "sha512"):
-        return False
-    signed = certificate.signature, certificate.tbs_certificate_bytes
-    return not isinstance(parameters, padding.PSS) or _has_pss_signed(key, *signed, digest)
+    return True
 
 
 def _is_usable_rsa(key: object) -> bool:
@@ -133,7 +130,7 @@ def _has_pss_signed(key: object, signature: bytes, text: bytes, by: hashes.HashA
 
 def has_signed(leaf: Certificate, text: bytes, signature: bytes) -> bool:
     """Each kind of key fits exactly one algorithm."""
-    key = leaf.public_key()
+    key = _key(leaf)
     try:
         if isinstance(key, ec.EllipticCurvePublicKey) and key.curve.name in CURVES:
             key.verify(signature, text, ec.ECDSA(CURVES[key.curve.name]))
@@ -150,9 +147,12 @@ def check_chain(chain: Sequence[Certificate], authority: Sequence[Certificate], 
     """Raises unless `authority` vouched for the first of `chain` as a node's at `time`."""
     first = None
     for path in paths(chain, authority):
-        flaws = [_flaw(each, height, time) for height, each in enumerate(path[:-1])]
-        if not _keeps_name_constraints(path):
-            flaws.append("its certificate has a name that its issuer may not give")
+        try:
+            flaws = [_flaw(each, height, time) for height, each in enumerate(path[:-1])]
+            if not _keeps_name_constraints(path):
+                flaws.append("its certificate has a name that its issuer may not give")
+        except ValueError:
+            flaws = ["its certificate is malformed"]
         if not any(flaws):
             return
         first = first or next(filter(None, flaws))
@@ -163,52 +163,61 @@ def check_chain(chain: Sequence[Certificate], authority: Sequence[Certificate], 
 
 def _flaw(certificate: Certificate, height: int, time: int) -> str | None:
     """What is wrong with the certificate that stands `height` above the leaf."""
-    start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-    if not 0 <= start.timestamp() <= time <= end.timestamp():
+    start, end = certificate.life()
+    if not 0 <= start <= time <= end:
         return "its time is outside its certificate's life"
-    uses = _extension(certificate, x509.ExtendedKeyUsage)
-    if uses is not None and not BOTH_USES.issubset(uses):
+    uses = set(certificate.extension(USES))
+    if uses and not BOTH_USES.issubset(uses):
         return "its certificate is not for both server and client use, as a node's is"
-    basic = _extension(certificate, x509.BasicConstraints) or x509.BasicConstraints(False, None)
-    if basic.ca != (height > 0):
+    basic = dict(certificate.extension(BASIC))
+    if (basic.get(BOOLEAN) == b"\xff") != (height > 0):
         return "its certificate is an authority's, or was issued by one that is none"
-    if basic.path_length is not None and height - 1 > basic.path_length:
+    if INTEGER in basic and height - 1 > int.from_bytes(basic[INTEGER]):
         return "its chain is longer than an issuer allows"
-    critical = [each.value for each in certificate.extensions if each.critical]
-    if not all(isinstance(each, MAY_BE_CRITICAL) for each in critical):
+    if any(
+        is_critical and oid not in MAY_BE_CRITICAL for oid, is_critical, _ in certificate.extensions
+    ):
         return "its certificate has a critical extension that nodes do not know"
-    return None if certificate.version is x509.Version.v3 else "its certificate is not X.509 v3"
+    return None if certificate.is_v3 else "its certificate is not X.509 v3"
 
 
 def _keeps_name_constraints(path: Sequence[Certificate]) -> bool:
-    below: list[GeneralName] = []
-    for certificate in path:
-        limits = _extension(certificate, x509.NameConstraints)
-        if limits and not all(_is_allowed(name, limits) for name in below):
-            return False
-        below += [*_alternative_names(certificate), x509.DirectoryName(certificate.subject)]
+    for height, issuer in enumerate(path[1:], 1):
+        if limits := dict(issuer.extension(CONSTRAINTS)):
+            names = [name for each in path[:height] for name in each.extension(NAMES)]
+            if not all(_is_allowed(name, limits) for name in [*names, (DIRECTORY, b"")]):
+                return False
     return True
 
 
-def _is_allowed(name: GeneralName, limits: x509.NameConstraints) -> bool:
+def _is_allowed(name: Element, limits: dict[int, bytes]) -> bool:
+    kind, value = name
+    trees = ([tree for _, tree in elements(limits.get(key, b""))] for key in (PERMITTED, EXCLUDED))
     permitted, excluded = (
-        [base.value for base in bases or [] if type(base) is type(name)]
-        for bases in (limits.permitted_subtrees, limits.excluded_subtrees)
+        [base for tree in each for tag, base in elements(tree) if tag == kind] for each in trees
     )
     if not (permitted or excluded):
         return True
-    if isinstance(name, x509.DNSName):
+    if kind == DNS:
         # A wildcard might stand for an excluded name.
-        host = name.value if excluded else name.value.removeprefix("*.")
-        if not re.fullmatch(HOST, host) or not all(map(_is_suffix, permitted + excluded)):
+        host = value.decode() if excluded else value.decode().removeprefix("*.")
+        bases = [[base.decode() for base in each] for each in (permitted, excluded)]
+        if not re.fullmatch(HOST, host) or not all(map(_is_suffix, bases[0] + bases[1])):
             return False
-        inside = [[_is_under(name.value, base) for base in each] for each in (permitted, excluded)]
-    elif isinstance(name, x509.IPAddress) and not isinstance(name.value, IPv4Network | IPv6Network):
-        inside = [[name.value in base for base in each] for each in (permitted, excluded)]
+        inside = [[_is_under(value.decode(), base) for base in each] for each in bases]
+    elif kind == IP:
+        inside = [[_is_within(value, base) for base in each] for each in (permitted, excluded)]
     else:
         # Nodes compare no other kind of name, and so refuse what is constrained by one.
         return False
     return (any(inside[0]) or not permitted) and not any(inside[1])
+
+
+def _is_within(address: bytes, network: bytes) -> bool:
+    base, mask = (
+        int.from_bytes(part) for part in (network[: len(address)], network[len(address) :])
+    )
+    return len(network) == 2 * len(address) and (int.from_bytes(address) ^ base) & mask == 0
 
 
 def _is_suffix(base: str) -> bool:

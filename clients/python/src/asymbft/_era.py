@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterable
 
 import tomli
-from cryptography.x509 import Certificate
 
 from . import _certificates
 from ._certificates import Flaw
 from ._text import SPACE, folded
 from ._trust import Table, Trust, is_name, table
+from ._x509 import Certificate
 from .errors import InvalidProof, SetupError, excerpt
 from .proof import Closing, Signature
 from .statement import CheckpointFact, Statement, spell_id
@@ -45,7 +45,9 @@ def _digest(file: Table, key: str) -> bytes | None:
 def _is_renewal(written: object) -> bool:
     words = re.split(f"[{SPACE}]+", folded(written)) if isinstance(written, str) else []
     numbers = r"(?:0x)?(?:[0-9a-f]{2}){0,32} \+?0*[0-9a-f]{1,16}"
-    return len(words) == 3 and is_name(words[0]) and bool(re.fullmatch(numbers, " ".join(words[1:])))
+    return (
+        len(words) == 3 and is_name(words[0]) and bool(re.fullmatch(numbers, " ".join(words[1:])))
+    )
 
 
 def _previous(file: Table, era: int) -> bytes | None:

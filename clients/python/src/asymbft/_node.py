@@ -144,7 +144,9 @@ class Node:
         if isinstance(request, Message):
             call = channel.unary_stream(path, _write, answer.FromString)(request, metadata=named)
         else:
-            call = channel.stream_stream(path, _write, answer.FromString)(iter(request), metadata=named)
+            call = channel.stream_stream(path, _write, answer.FromString)(
+                iter(request), metadata=named
+            )
         with self._running(call):
             while isinstance(read := await attended(call.read(), quiet), answer):
                 if not is_checked:

@@ -204,6 +204,9 @@ impl Passage {
         (reply, parts): (Reply, Vec<Bytes>),
     ) -> Result<bool, String> {
         let (current, config) = (self.file().clone(), self.config.clone());
+        if let (Asked::Past(end), Reply::Gone | Reply::No(_)) = (&asked, &reply) {
+            self.gaps.hear_lack([from, config.name()], *end);
+        }
         match (asked, reply) {
             (Asked::Hail(era), Reply::Hail(hail, remarks)) => {
                 self.hear_remarks(from, (era, hail.era), remarks);
@@ -233,8 +236,7 @@ impl Passage {
             }
             (Asked::Past(end), Reply::Done) if parts.len() > 1 => {
                 let found = |appended: &_, hash| backlog.find(appended, hash);
-                let is_blocking = |names: &_| self.chain.is_blocking(names);
-                let filled = self.gaps.fill(store, (from, end, parts), &is_blocking, found)?;
+                let filled = self.gaps.fill(store, (from, end, parts), &self.chain, found)?;
                 if filled == Filled::Diverged {
                     self.note_divergence(store);
                 }

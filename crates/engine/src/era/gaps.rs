@@ -6,6 +6,7 @@ use std::ops::Range;
 use asymbft_log::{Appended, BatchHash};
 use bytes::{BufMut, Bytes};
 
+use super::chain::Chain;
 use crate::codec::{Put, Reader};
 use crate::disk::{Key, Subject};
 use crate::store::{Link, NO_HASH, Store};
@@ -17,9 +18,6 @@ const GONE_TICKS: u32 = 6;
 const SILENT_TICKS: u32 = 120;
 /// Ticks between two requests for entries that were given up. Whoever has them may come back.
 const RETRY_TICKS: u64 = 4;
-
-/// Says whether a correct member is among the nodes with these names.
-pub(crate) type IsBlocking<'a> = &'a dyn Fn(&BTreeSet<String>) -> bool;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -41,26 +39,32 @@ struct Gap {
     tried: BTreeSet<String>,
     /// Those of them that no longer have it.
     gone_at: BTreeSet<String>,
+    /// Those that have said that they do not have it, for whatever reason.
+    lacking_at: BTreeSet<String>,
     /// While it has no trail, those that have sent a batch, by the trail that follows from that.
     claims: BTreeMap<[u8; 32], BTreeSet<String>>,
 }
 
 impl Gap {
     fn new(positions: Range<u64>, trail: [u8; 32]) -> Self {
-        let (stalled, tried, gone_at, claims) = Default::default();
-        Self { positions, trail, state: State::Awaited, stalled, tried, gone_at, claims }
+        let (stalled, tried, gone_at, lacking_at, claims) = Default::default();
+        Self { positions, trail, state: State::Awaited, stalled, tried, gone_at, lacking_at, claims }
     }
 
     /// One sealer's word that it lacks the trail leaves a checkpoint without one. The others still
     /// have it, so the gap takes the one on which a blocking set agrees.
-    fn hear_claim(&mut self, from: &str, link: &Link, is_blocking: IsBlocking<'_>) {
+    fn hear_claim(&mut self, from: &str, link: &Link, chain: &Chain) {
         let end = link.appended.position.saturating_add(link.appended.count.into());
         if end == self.positions.end && self.claims.values().all(|names| !names.contains(from)) {
-            let claimants = self.claims.entry(link.trail()).or_default();
-            claimants.insert(from.to_owned());
-            if is_blocking(claimants) {
-                self.trail = link.trail();
-            }
+            self.claims.entry(link.trail()).or_default().insert(from.to_owned());
+            self.weigh_claims(chain);
+        }
+    }
+
+    fn weigh_claims(&mut self, chain: &Chain) {
+        let mut claims = self.claims.iter().filter(|_| self.trail == NO_HASH);
+        if let Some((trail, _)) = claims.find(|(_, names)| chain.believes(names, &self.lacking_at)) {
+            self.trail = *trail;
         }
     }
 }
@@ -191,6 +195,12 @@ impl Gaps {
         }
     }
 
+    /// These say that they have nothing that ends at `end`.
+    pub(crate) fn hear_lack(&mut self, names: [&str; 2], end: u64) {
+        let gaps = self.open.iter_mut().filter(|gap| gap.positions.end == end);
+        gaps.for_each(|gap| gap.lacking_at.extend(names.map(String::from)));
+    }
+
     /// Lets go of the gaps before `unwanted`, from where the node's own retention keeps entries.
     pub(crate) fn drop_before(&mut self, unwanted: u64) {
         let until = unwanted.max(self.accepted_until);
@@ -202,13 +212,14 @@ impl Gaps {
     pub(crate) fn tick<'a>(
         &mut self,
         mut sources: impl Iterator<Item = &'a str>,
-        is_blocking: IsBlocking<'_>,
+        chain: &Chain,
     ) {
         self.ticks += 1;
+        self.open.iter_mut().for_each(|gap| gap.weigh_claims(chain));
         let Some(gap) = self.open.iter_mut().rfind(|gap| gap.state == State::Awaited) else {
             return;
         };
-        let is_gone = sources.all(|name| gap.tried.contains(name)) && is_blocking(&gap.gone_at);
+        let is_gone = sources.all(|name| gap.tried.contains(name)) && chain.is_blocking(&gap.gone_at);
         gap.stalled += 1;
         if gap.stalled >= if is_gone { GONE_TICKS } else { SILENT_TICKS } {
             gap.state = State::GivenUp;
@@ -220,7 +231,7 @@ impl Gaps {
         &mut self,
         store: &mut Store,
         (from, end, parts): (&str, u64, Vec<Bytes>),
-        is_blocking: IsBlocking<'_>,
+        chain: &Chain,
         mut found: impl FnMut(&Appended, BatchHash),
     ) -> Result<Filled, String> {
         let is_open = |gap: &&mut Gap| gap.positions.end == end && gap.state != State::Unwanted;
@@ -232,7 +243,7 @@ impl Gaps {
         {
             let link = Link::decode(&head, batch);
             if let Some(link) = link.as_ref().filter(|_| gap.trail == NO_HASH) {
-                gap.hear_claim(from, link, is_blocking);
+                gap.hear_claim(from, link, chain);
                 if gap.trail == NO_HASH {
                     break;
                 }

@@ -28,6 +28,9 @@ use crate::effects::Role;
 use crate::status::Problem;
 use crate::store::{Shelf, Store};
 
+/// In how many eras a process asks for a renewal because fewer than a kernel refuse it.
+const DOUBTS: u8 = 4;
+
 /// All that a node knows of eras, whether or not it takes part in one.
 pub(crate) struct Passage {
     pub(super) config: Arc<Config>,
@@ -53,8 +56,9 @@ pub(crate) struct Passage {
     is_forgetful: bool,
     /// Whether any peer has said so.
     is_doubted: bool,
-    /// Whether an era has renewed this very process, which no correct peer then refuses.
-    is_renewed: bool,
+    /// In how many more eras it asks for a renewal on that word alone. Each request costs it some of its
+    /// allowance, and no correct peer refuses a process that an era has renewed.
+    doubts_left: u8,
     /// Whether its own old entries are others than the cluster's.
     pub(super) has_diverged: bool,
     /// Whether something has happened that may call for a request.
@@ -81,7 +85,7 @@ impl Passage {
             renewal: None,
             is_forgetful: false,
             is_doubted: false,
-            is_renewed: false,
+            doubts_left: DOUBTS,
             has_diverged: store.tables.get(&Key::about(Subject::Diverged)).is_some(),
             is_stirred: true,
             config,
@@ -111,12 +115,15 @@ impl Passage {
         self.contacts.enter(self.chain.current().era, contacts, addresses);
         self.desk.clear();
         self.is_level = false;
+        self.doubts_left = self.doubts_left.saturating_sub(self.renewal.is_some().into());
         (self.signatures, self.transfer, self.renewal) = Default::default();
         (self.is_forgetful, self.is_doubted, self.is_stirred) = (false, false, true);
         let is_own = |renewal: &Renewal| {
             renewal.node == self.config.name() && renewal.run == self.config.origin.run
         };
-        self.is_renewed |= self.chain.current().renews.as_ref().is_some_and(is_own);
+        if self.chain.current().renews.as_ref().is_some_and(is_own) {
+            self.doubts_left = 0;
+        }
     }
 
     /// An earlier era's file has come, whose members may have entries that nobody else has.
@@ -233,11 +240,11 @@ impl Passage {
 
     /// Whether a kernel has refused this very process for having lost its memory. Fewer could all be
     /// faulty, and must not be able to silence a node. But they may be right, so it asks for a
-    /// renewal all the same, once in its life.
+    /// renewal all the same, a few times in its life.
     pub(super) fn notice_forgetfulness(&mut self) {
         let (file, run) = (self.chain.current(), Some(self.config.origin.run));
         let refusers = self.contacts.among(file, |contact| contact.remarks.refused_run == run);
-        self.is_doubted = !refusers.is_empty() && !self.is_renewed;
+        self.is_doubted = !refusers.is_empty() && self.doubts_left > 0;
         if self.me().is_some_and(|me| file.trust.is_kernel(me, refusers)) && self.ask_for_renewal()
         {
             self.is_forgetful = true;
@@ -281,7 +288,7 @@ impl Passage {
         });
         let may_fetch = self.me().is_some() && self.chain.lacking().is_none() && store.room() > 0;
         if store.heritage.era == self.file().era && may_fetch {
-            self.gaps.tick(self.contacts.sources(), &|names| self.chain.is_blocking(names));
+            self.gaps.tick(self.contacts.sources(), &self.chain);
         }
         if is_stranded || self.is_doubted || self.role(store) == Role::Unrestored {
             self.ask_for_renewal();

@@ -34,6 +34,8 @@ pub(crate) struct Told {
     /// Where each bit was proposed, and each payload submitted.
     proposed: BTreeMap<(InstanceId, bool), NodeSet>,
     submitted: BTreeMap<Bytes, NodeSet>,
+    /// How many entries were handed to nodes, with repeats.
+    pub(crate) submissions: usize,
     /// Payloads that were tried once, and refused.
     refused: BTreeSet<Bytes>,
     /// What wise nodes have decided, and in which era first.
@@ -46,7 +48,7 @@ impl Told {
     pub(crate) fn new(nodes: usize) -> Self {
         let accounts = vec![Account::default(); nodes];
         let (proposed, submitted, refused, lasting, acknowledged) = Default::default();
-        Self { accounts, proposed, submitted, refused, lasting, acknowledged }
+        Self { accounts, proposed, submitted, refused, lasting, acknowledged, submissions: 0 }
     }
 
     /// A node has got an empty disk.
@@ -59,12 +61,8 @@ impl Told {
     }
 
     pub(crate) fn submit(&mut self, node: NodeId, payload: &Bytes) {
+        self.submissions += 1;
         self.submitted.entry(payload.clone()).or_default().insert(node);
-    }
-
-    /// How often an entry was offered to the log by a node that had not offered it before.
-    pub(crate) fn submissions(&self) -> usize {
-        self.submitted.values().map(|nodes| nodes.len()).sum()
     }
 
     pub(crate) fn has_submitted(&self, node: NodeId) -> bool {

@@ -145,7 +145,7 @@ impl World<'_> {
 
     /// With nothing going wrong, a disk is sent each entry once, or little more.
     pub(super) fn check_traffic(&mut self) {
-        let log_bytes = self.told.submissions() * self.plan.entry_bytes;
+        let log_bytes = self.told.submissions * self.plan.entry_bytes;
         if let Some(Machine { node, fetched, .. }) =
             self.machines.iter().find(|m| m.fetched > log_bytes / 10 * 13)
         {
