@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::Value;
 
 use crate::cluster::Cluster;
@@ -37,7 +37,13 @@ pub(crate) fn transfers(options: &Options) -> Result<()> {
         let (cluster, lines) = (Cluster::init(options, 4)?, Lines::default());
         let file = cluster.dir.path().join("cluster.toml");
         let text = std::fs::read_to_string(&file)?;
-        std::fs::write(file, runtime.block_on(async { lines.put_into(&text) }))?;
+        // The dealer's coins are no part of a transfer.
+        let (start, members) =
+            text.split_at(text.find("[members.").context("there are no members")?);
+        std::fs::write(
+            file,
+            start.to_owned() + &runtime.block_on(async { lines.put_into(members) }),
+        )?;
         let mut cluster = cluster.start()?;
         drop(cluster.processes.remove(3));
         let length = fill(&cluster.urls()[0], mib, entry_bytes)?;

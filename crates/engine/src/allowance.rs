@@ -12,6 +12,8 @@ const BURST: Duration = Duration::from_secs(1);
 /// The longest that waste can keep a peer unread. A correct one causes some too.
 const LONGEST_PENALTY: Duration = Duration::from_secs(1);
 
+const TOPIC_BYTES_PER_WEIGHT: usize = 16;
+
 /// Something that takes a node's time and decides nothing.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Waste {
@@ -52,14 +54,21 @@ pub(crate) struct Allowance {
     waste_paid: Duration,
     /// The end of the last pause.
     paused_until: Duration,
-    /// The messages outside open topics that the peer has sent in this step.
-    votes: usize,
+    /// The messages outside open topics that the peer has sent in this step, and their weight.
+    votes: (usize, usize),
 }
 
 impl Allowance {
     pub(crate) fn new(instances_per_second: NonZeroU32, mib_per_second: NonZeroU32) -> Self {
         let [work_paid, waste_paid, paused_until] = [Duration::ZERO; 3];
-        Self { instances_per_second, mib_per_second, work_paid, waste_paid, paused_until, votes: 0 }
+        Self {
+            instances_per_second,
+            mib_per_second,
+            work_paid,
+            waste_paid,
+            paused_until,
+            votes: (0, 0),
+        }
     }
 
     pub(crate) fn charge(&mut self, now: Duration, open_instances: u64, batch_bytes: u64) {
@@ -80,15 +89,17 @@ impl Allowance {
         }
     }
 
-    pub(crate) fn count_votes(&mut self, messages: usize) {
-        self.votes += messages;
+    /// A message on a long topic costs the node several times as much as a usual one.
+    #[inline]
+    pub(crate) fn count_vote(&mut self, topic_bytes: usize) {
+        self.votes = (self.votes.0 + 1, self.votes.1 + 1 + topic_bytes / TOPIC_BYTES_PER_WEIGHT);
     }
 
     /// Charges a step's shed messages. Correct nodes pass on whatever anyone begins on an open
     /// topic, so only as many count as the peer has sent on other topics.
     pub(crate) fn shed(&mut self, now: Duration, messages: usize) {
-        (0..messages.min(std::mem::take(&mut self.votes)))
-            .for_each(|_| self.waste(now, Waste::Shed));
+        let (votes, weight) = std::mem::take(&mut self.votes);
+        (0..messages.min(votes) * weight / votes.max(1)).for_each(|_| self.waste(now, Waste::Shed));
     }
 
     /// When the peer is within its rates again.
@@ -129,12 +140,20 @@ mod tests {
     #[test]
     fn a_peer_is_not_charged_for_open_instances_that_are_shed() {
         let mut allowance = allowance();
-        allowance.count_votes(10);
+        (0..10).for_each(|_| allowance.count_vote(5));
         allowance.shed(START, 150_000);
         assert_eq!(allowance.pause(START), None);
-        allowance.count_votes(150_000);
+        (0..150_000).for_each(|_| allowance.count_vote(5));
         allowance.shed(START, 149_990);
         assert_eq!(allowance.pause(START), Some(Duration::from_millis(500)));
+    }
+
+    #[test]
+    fn a_shed_message_on_a_long_topic_costs_more() {
+        let mut allowance = allowance();
+        (0..20_000).for_each(|_| allowance.count_vote(128));
+        allowance.shed(START, 20_000);
+        assert_eq!(allowance.pause(START), Some(Duration::from_millis(800)));
     }
 
     #[test]

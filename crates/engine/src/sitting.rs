@@ -164,7 +164,7 @@ impl Sitting {
         if !self.peers.is_current(peer, link) {
             return;
         }
-        let (mut open_instances, mut votes, mut batch_bytes) = (0, 0, 0);
+        let (mut open_instances, mut batch_bytes) = (0, 0);
         let mut has_lied = false;
         let outcome = wire::read(frame, |record| {
             if let Some(waste) = waste(&record, self.log.head()) {
@@ -189,7 +189,9 @@ impl Sitting {
                         open_instances += u64::from(!self.replica.is_woken(id));
                     } else {
                         self.replica.handle(peer, id, &message);
-                        votes += usize::from(!id.topic.is_open());
+                        if !id.topic.is_open() {
+                            self.peers.allowance(peer).count_vote(id.topic.as_str().len());
+                        }
                     }
                 }
                 Record::Log(message) => {
@@ -219,7 +221,6 @@ impl Sitting {
             let kind = if has_lied { "bad_control" } else { "malformed_frame" };
             self.peers.blame(now, peer, kind, Waste::Garbage, effects);
         }
-        self.peers.allowance(peer).count_votes(votes);
         self.intake.count_demand(peer, batch_bytes.div_ceil(BYTES_PER_INSTANCE));
         self.peers.allowance(peer).charge(now, open_instances, batch_bytes as u64);
         self.peers.allowance(peer).hold(self.intake.pause(now, peer));

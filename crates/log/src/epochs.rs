@@ -100,6 +100,12 @@ impl Epochs {
         self.claims.iter().any(|&claim| claim > current + 1)
     }
 
+    /// The peers that say that they are beyond this epoch.
+    pub(crate) fn beyond(&self, epoch: u64) -> NodeSet {
+        let ahead = self.claims.iter().enumerate().filter(|(_, claim)| **claim > epoch);
+        ahead.filter_map(|(peer, _)| NodeId::new(peer)).collect()
+    }
+
     /// Asks about the undecided votes of the next epochs that some peer has finished.
     pub(crate) fn catch_up<S: Storage>(&mut self, current: u64, replica: &mut Replica<S>) {
         let claimed = self.claims.iter().copied().max().unwrap_or(0);

@@ -226,6 +226,9 @@ impl Log {
         self.lanes.iter_mut().for_each(Lane::tick);
         self.rejoin.iter_mut().for_each(Rejoin::tick);
         self.suppliers.tick();
+        let lead = u64::from(!self.suppliers.is_catching_up);
+        self.suppliers.is_catching_up =
+            self.context.is_kernel(self.epochs.beyond(self.head.epoch + lead));
         self.epochs.retry();
         self.ticks = self.ticks.wrapping_add(1);
         if self.ticks.is_multiple_of(RETRY_TICKS) {

@@ -12,6 +12,8 @@ use crate::Slot;
 const OPEN_FETCHES: usize = 4;
 /// The ticks that any peer gets.
 const LEAST_PATIENCE: u32 = 4;
+/// The ticks that the largest batch takes on a line of 1 Mbit/s, with some to spare.
+const THIN_LINE_TICKS: u32 = 24;
 /// After this many ticks, a request counts as lost.
 const LONGEST_PATIENCE: u32 = 80;
 /// Paces count in these parts of a tick.
@@ -38,11 +40,17 @@ impl Supplier {
 pub(crate) struct Suppliers {
     peers: Vec<Supplier>,
     unlinked: NodeSet,
+    /// Whether correct peers are going on without this node, so that its waiting holds up nobody.
+    pub(crate) is_catching_up: bool,
 }
 
 impl Suppliers {
     pub(crate) fn new(nodes: usize) -> Self {
-        Self { peers: vec![Supplier::default(); nodes], unlinked: NodeSet::EMPTY }
+        Self {
+            peers: vec![Supplier::default(); nodes],
+            unlinked: NodeSet::EMPTY,
+            is_catching_up: false,
+        }
     }
 
     /// A link has come up or gone down, so what the peer owed is not on its way.
@@ -73,7 +81,14 @@ impl Suppliers {
 
     /// Whether a peer owes the batch, and still has time.
     pub(crate) fn is_on_its_way(&self, slot: Slot) -> bool {
-        let patience = LEAST_PATIENCE + 3 * self.best_pace() / PARTS;
+        // All that is owed may come through one line.
+        let owing = self.peers.iter().filter(|peer| !peer.open.is_empty()).count() as u32;
+        let patience =
+            match (self.is_catching_up, self.peers.iter().filter_map(|peer| peer.pace).min()) {
+                (true, None) => THIN_LINE_TICKS * owing,
+                (true, Some(pace)) => LEAST_PATIENCE + owing.max(3) * pace / PARTS,
+                (false, _) => LEAST_PATIENCE + 3 * self.best_pace() / PARTS,
+            };
         self.peers.iter().any(|peer| peer.silent_ticks < patience && peer.open.contains(&slot))
     }
 

@@ -126,7 +126,8 @@ impl Chain {
     /// counts only where a closed set of the current era, with those in `lacking`, knows no better.
     pub(crate) fn believes(&self, names: &BTreeSet<String>, lacking: &BTreeSet<String>) -> bool {
         let content = names.union(lacking).filter_map(|name| self.current.node(name)).collect();
-        is_blocking(&self.current, names) || (self.current.trust.has_closed_set(content) && self.is_blocking(names))
+        is_blocking(&self.current, names)
+            || (self.current.trust.has_closed_set(content) && self.is_blocking(names))
     }
 
     /// Some closing proofs from that of `era` on.
@@ -225,7 +226,8 @@ impl Chain {
         self.unproved.insert(from.to_owned(), authorities.clone());
         let alike = self.unproved.iter().filter(|(_, theirs)| **theirs == authorities);
         let alike = alike.map(|(name, _)| name.clone()).collect();
-        [&self.current, file].into_iter().any(|file| is_blocking(file, &alike)) || (verifies && self.is_blocking(&alike))
+        [&self.current, file].into_iter().any(|file| is_blocking(file, &alike))
+            || (verifies && self.is_blocking(&alike))
     }
 }
 

@@ -48,7 +48,16 @@ struct Gap {
 impl Gap {
     fn new(positions: Range<u64>, trail: [u8; 32]) -> Self {
         let (stalled, tried, gone_at, lacking_at, claims) = Default::default();
-        Self { positions, trail, state: State::Awaited, stalled, tried, gone_at, lacking_at, claims }
+        Self {
+            positions,
+            trail,
+            state: State::Awaited,
+            stalled,
+            tried,
+            gone_at,
+            lacking_at,
+            claims,
+        }
     }
 
     /// One sealer's word that it lacks the trail leaves a checkpoint without one. The others still
@@ -63,7 +72,8 @@ impl Gap {
 
     fn weigh_claims(&mut self, chain: &Chain) {
         let mut claims = self.claims.iter().filter(|_| self.trail == NO_HASH);
-        if let Some((trail, _)) = claims.find(|(_, names)| chain.believes(names, &self.lacking_at)) {
+        if let Some((trail, _)) = claims.find(|(_, names)| chain.believes(names, &self.lacking_at))
+        {
             self.trail = *trail;
         }
     }
@@ -209,17 +219,14 @@ impl Gaps {
     }
 
     /// Gives up the gap that is being fetched, if none of the `sources` helps.
-    pub(crate) fn tick<'a>(
-        &mut self,
-        mut sources: impl Iterator<Item = &'a str>,
-        chain: &Chain,
-    ) {
+    pub(crate) fn tick<'a>(&mut self, mut sources: impl Iterator<Item = &'a str>, chain: &Chain) {
         self.ticks += 1;
         self.open.iter_mut().for_each(|gap| gap.weigh_claims(chain));
         let Some(gap) = self.open.iter_mut().rfind(|gap| gap.state == State::Awaited) else {
             return;
         };
-        let is_gone = sources.all(|name| gap.tried.contains(name)) && chain.is_blocking(&gap.gone_at);
+        let is_gone =
+            sources.all(|name| gap.tried.contains(name)) && chain.is_blocking(&gap.gone_at);
         gap.stalled += 1;
         if gap.stalled >= if is_gone { GONE_TICKS } else { SILENT_TICKS } {
             gap.state = State::GivenUp;
