@@ -217,7 +217,7 @@ impl Clients {
 
     fn has_room_for_entries(&self) -> bool {
         // With no room at all, the entries are taken in order to be refused.
-        self.waiting_bytes < self.config.limits.streamed_bytes.min(self.room.max(1))
+        self.room == 0 || self.waiting_bytes < self.config.limits.streamed_bytes.min(self.room)
     }
 
     fn admit_proposal(&mut self, venue: &mut Venue<'_>, caller: Caller, proposal: Proposal) {

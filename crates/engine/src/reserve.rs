@@ -264,7 +264,7 @@ impl Reserves {
             })
         });
         let refills: Vec<_> = refills.collect();
-        let is_due = !refills.is_empty() && self.is_dealer_connected();
+        let is_due = !refills.is_empty() && self.is_dealer_connected() && store.room() > 0;
         if is_due && !replace(&mut self.is_refilling, true) { refills } else { Vec::new() }
     }
 
@@ -273,7 +273,10 @@ impl Reserves {
         for reserve in &mut self.reserves {
             let before = reserve.stored.len();
             for Dealt { id, first, hands } in &deals {
-                if id.topic == reserve.topic && reserve.stored.insert(id.sequence) {
+                if id.topic == reserve.topic
+                    && store.room() > 0
+                    && reserve.stored.insert(id.sequence)
+                {
                     store.record_deal(id, *first, hands);
                 }
             }

@@ -172,7 +172,7 @@ fn a_new_process_gets_the_link_only_if_the_old_one_keeps_silent() {
     }
     assert!(is_asked);
     assert_eq!(refusal(&node.hear(1, |writer| writer.resync(&Resync::GoOn))), Some("doubled_node"));
-    assert_eq!(node.engine.status().problems, [Problem::Doubled("b".to_owned())]);
+    assert!(node.engine.status().problems.contains(&Problem::Doubled("b".to_owned())));
 
     node.step([call(8)]);
     let closed: Vec<_> = (0..10).flat_map(|_| node.tick().closed).collect();

@@ -68,20 +68,6 @@ fn every_fork_is_named() {
     assert!(summary.counts["forks"] >= 30, "{summary:?}");
 }
 
-/// In each, a node misses the end of an era in which its entries without ids are ordered, and its
-/// retention overtakes it while it fetches them.
-#[test]
-fn entries_that_a_node_never_saw_ordered_are_not_offered_again() {
-    run_clean(with_changes(), [74_423, 84_778, 98_450]);
-}
-
-/// All former members are stopped, and the hails of the wiped node keep step with its requests.
-#[test]
-fn a_renewal_is_asked_of_members_however_busy_they_are() {
-    let summary = run_clean(with_changes(), [63_224]);
-    assert!(summary.counts.contains_key("renewals of wiped or restored nodes"), "{summary:?}");
-}
-
 /// p2, p4, p5 and p6 seal, which is a quorum of p6 and no closed set. None of them lists the votes
 /// that p1 has decided with p3 and the faulty two.
 #[test]

@@ -46,11 +46,13 @@ fn any_configuration_and_header_round_trip() {
 fn a_line_that_looks_like_the_header_changes_nobodys_trust_in_a_renewal() {
     let plain = first().renewed(None);
     let (start, rest) =
-        (plain.split_once("[trust]").unwrap().0, &plain[plain.find("[dealer]").unwrap()..]);
+        (plain.split_once("\nnodes").unwrap().0, &plain[plain.find("[dealer]").unwrap()..]);
     let trust = "groups.gfirst = ['alpha', 'beta', 'delta', 'gamma']\ngroups.g = ['gamma']\n\
                  trust.alpha.may_fail = \"\"\"1 of g\\\nfirst\n\"\"\"\n\
                  trust.default.may_fail = '1 of nodes'\n";
-    let hostile = ClusterFile::parse(&format!("{start}{trust}{rest}")).unwrap();
+    let hostile =
+        ClusterFile::parse(&format!("{start}\nnodes = {:?}\n{trust}{rest}", first().names()))
+            .unwrap();
     let renewed = ClusterFile::parse(&hostile.renewed(None)).unwrap();
     assert_eq!(renewed.trust.normal_form(), hostile.trust.normal_form());
 }

@@ -29,8 +29,9 @@ use crate::{Adversary, Dice, Protocol, Report, Workload};
 const ROUND_LIMIT: u8 = 100;
 /// It is also given up after this many times its expected deliveries.
 const SPAN_LIMIT: u64 = 400;
-/// How often a quiet network is ticked before the guild counts as stuck.
-const PATIENCE: u32 = 16;
+/// How often a quiet network is ticked before the guild counts as stuck. A node that catches up
+/// waits long for a batch, since its line may be thin.
+const PATIENCE: u32 = 256;
 
 #[derive(Debug)]
 enum Core {
