@@ -113,7 +113,7 @@ def test_the_default_chart_decides_and_keeps_its_data_through_the_recipes_and_a_
     recipes.follow("grow.change")
     check_data("node-4", 2)
     recipes.follow("trust.change")
-    assert "trust.node-1" in helm.stored.one("ConfigMap", "demo-asymbft")["data"]["cluster.toml"]
+    assert "node-1.quorum" in helm.stored.one("ConfigMap", "demo-asymbft")["data"]["cluster.toml"]
     assert staying.items() <= kubelet.pods.items()
 
     # This is the node whose own trust has changed.
