@@ -54,7 +54,8 @@ impl Keys for FakeKeys {
         sent: &Signature,
     ) -> Result<(NodeId, Signature), String> {
         let Signature { node, time, signature, .. } = sent;
-        let kept = Signature { certificates: String::new(), ..sent.clone() };
+        let certificates = if self.pads { sent.certificates.clone() } else { String::new() };
+        let kept = Signature { certificates, ..sent.clone() };
         let entries = self.register.entries();
         let entry = usize::try_from(*time).ok().and_then(|place| entries.get(place));
         let is_true = entry.is_some_and(|(name, signed)| name == node && signed == statement);
