@@ -36,6 +36,7 @@ impl World<'_> {
             machines[member.index()]
                 .process
                 .as_mut()
+                .filter(|process| process.syncing.is_none())
                 .map(|process| process.engine.status())
                 .is_some_and(|status| {
                     status.problems.is_empty()
@@ -47,6 +48,21 @@ impl World<'_> {
             self.awaited_change().is_some() || self.clients.first_owed(|_, _| true).is_some();
         if !is_calm || is_busy {
             return self.within(200, Action::Upkeep(step));
+        }
+        for &member in &era.members {
+            let is_fetching = self.status_of(member).is_some_and(|s| s.era.missing_entries > 0);
+            let machine = &self.machines[member.index()];
+            // The last entries that it has fetched may still wait for their sync.
+            let durable = machine.process.as_ref().map(|process| process.durable);
+            let synced = durable.filter(|durable| is_fetching || durable.coming.1 == 0);
+            let length = synced.map_or(0, |durable| durable.log_length);
+            if (0..length).any(|position| machine.archive().entries(position).is_err()) {
+                self.findings.blame(
+                    Promise::Keeping,
+                    member,
+                    "lacks entries, and lists no problem",
+                );
+            }
         }
         self.within(200, Action::Upkeep(step + 1));
         let member = era.members[step % era.members.len()];
